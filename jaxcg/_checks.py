@@ -1,0 +1,73 @@
+"""Checks of options, with errors that name the argument and the fix."""
+
+import difflib
+import numbers
+from collections.abc import Callable, Mapping
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+
+T = TypeVar("T")
+
+
+def is_traced(*values: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
+
+
+def check_number(name: str, value: Any, holds: Callable[[float], bool], wanted: str) -> None:
+    """Raise unless `value` is one real number for which `holds` is true. Tracers pass."""
+    if isinstance(value, jax.core.Tracer):
+        return
+    number = np.asarray(value)
+    if number.ndim or number.dtype.kind not in "iuf":
+        raise TypeError(f"{name} must be {wanted}; got {value!r}.")
+    if not holds(float(number)):
+        raise ValueError(f"{name} must be {wanted}; got {value!r}.")
+
+
+def check_count(name: str, value: Any, least: int) -> None:
+    def holds(number: float) -> bool:
+        return number >= least and (number.is_integer() or number == np.inf)
+
+    check_number(name, value, holds, f"a whole number, at least {least}")
+
+
+def check_static_count(name: str, value: Any, least: int) -> None:
+    """As `check_count`, for a count that shapes the compiled program."""
+    if not isinstance(value, numbers.Integral) or isinstance(value, bool):
+        raise TypeError(
+            f"{name} must be a Python int; got {value!r}. Under jax.jit or "
+            f"optax.inject_hyperparams, make it a static argument."
+        )
+    check_count(name, value, least)
+
+
+def look_up(argument: str, name: str, table: Mapping[str, T], *also: str) -> T:
+    """`table[name]` in any letter case, or an error that suggests the nearest name."""
+    key = str(name).lower()
+    if key in table:
+        return table[key]
+    names = [*also, *table]
+    anagrams = [known for known in names if sorted(known) == sorted(key)]
+    nearest = anagrams or difflib.get_close_matches(key, names, n=1)
+    hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
+    raise ValueError(f"Unknown {argument} {name!r}.{hint} Choose from: {', '.join(names)}.")
+
+
+def register_options(cls: type[T]) -> type[T]:
+    """Make a frozen dataclass a pytree whose checks run when a user builds it, and only then."""
+    fields = cls.__dataclass_fields__.values()  # pyright: ignore[reportAttributeAccessIssue]
+    fixed = [field.name for field in fields if field.metadata.get("static")]
+    traced = [field.name for field in fields if field.name not in fixed]
+
+    def flatten(options: T) -> tuple[list[Any], tuple[Any, ...]]:
+        return [getattr(options, n) for n in traced], tuple(getattr(options, n) for n in fixed)
+
+    def unflatten(statics: tuple[Any, ...], leaves: Any) -> T:
+        options = object.__new__(cls)
+        vars(options).update(zip([*fixed, *traced], [*statics, *leaves], strict=True))
+        return options
+
+    jax.tree_util.register_pytree_node(cls, flatten, unflatten)
+    return cls

@@ -1,0 +1,63 @@
+"""Control flow that also holds inside `shard_map` and under `vmap`."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcg._vectors import Tree
+
+T = TypeVar("T")
+
+
+def varying_axes(tree: Tree) -> frozenset[Any]:
+    """The axes of an enclosing `shard_map` along which some leaf differs between devices."""
+    leaves = jax.tree.leaves(tree)
+    types = (t if isinstance(t, jax.core.ShapedArray) else jax.typeof(t) for t in leaves)
+    return frozenset().union(*(t.manual_axis_type.varying for t in types))
+
+
+def vary(tree: T, axes: frozenset[Any]) -> T:
+    """Mark every leaf as varying along `axes`, as a loop's carry must be from its start."""
+
+    def mark(leaf: Array) -> Array:
+        missing = axes - varying_axes(leaf)
+        return lax.pcast(leaf, tuple(missing), to="varying") if missing else leaf
+
+    return jax.tree.map(mark, tree) if axes else tree
+
+
+def like(new: T, old: T) -> T:
+    """`new` with the types of `old`."""
+    cast = jax.tree.map(lambda a, b: jnp.asarray(a).astype(b.dtype), new, old)
+    return vary(cast, varying_axes(old))
+
+
+def when(condition: Array, change: Callable[[T], T], state: T) -> T:
+    """`change(state)` if the condition holds, and otherwise `state` at no cost."""
+    return lax.cond(condition, lambda s: like(change(s), s), lambda s: s, state)
+
+
+def first(*cases: tuple[Any, Any], default: Any) -> Array:
+    """The value of the first `(condition, value)` that holds."""
+    for condition, value in reversed(cases):
+        default = jnp.where(condition, _plain(value), _plain(default))
+    return default
+
+
+def _plain(value: Any) -> Any:
+    # JAX takes an IntEnum for a strongly typed int64.
+    return int(value) if isinstance(value, int) else value
+
+
+@jax.custom_batching.custom_vmap
+def lane_max(value: Array) -> Array:
+    """The largest value over the lanes of every enclosing `vmap`."""
+    return value
+
+
+@lane_max.def_vmap
+def _reduce_lanes(_size: int, _batched: list[bool], value: Array) -> tuple[Array, bool]:
+    return lane_max(jnp.max(value, axis=0)), False

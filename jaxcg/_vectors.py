@@ -1,0 +1,97 @@
+"""Pytrees as vectors of a real inner-product space.
+
+`optax.tree` promotes a leaf to the dtype of the scalar beside it and sums half precision in half
+precision. Here each leaf keeps its dtype, and sums are taken in at least float32.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike, DTypeLike
+
+Tree: TypeAlias = Any
+
+
+def widen(leaf: Array) -> Array:
+    """The leaf in at least single precision."""
+    return leaf.astype(jnp.float32) if jnp.finfo(leaf.dtype).bits < 32 else leaf
+
+
+def scalar_dtype(tree: Tree) -> jnp.dtype:
+    """The real dtype in which scalars about `tree` are held."""
+    double = any(jnp.finfo(leaf.dtype).bits == 64 for leaf in jax.tree.leaves(tree))
+    return jnp.dtype(jnp.float64 if double else jnp.float32)
+
+
+def coarsest_dtype(tree: Tree) -> jnp.dtype:
+    """The real dtype of the least precise leaf."""
+    infos = (jnp.finfo(leaf.dtype) for leaf in jax.tree.leaves(tree))
+    return max(infos, key=lambda info: float(info.eps)).dtype
+
+
+def times(scalar: ArrayLike, leaf: Array) -> Array:
+    leaf = widen(leaf)
+    return jnp.asarray(scalar).astype(leaf.dtype) * leaf
+
+
+def scale(scalar: ArrayLike, tree: Tree) -> Tree:
+    return jax.tree.map(lambda leaf: times(scalar, leaf), tree)
+
+
+def combine(a: ArrayLike, u: Tree, b: ArrayLike, v: Tree) -> Tree:
+    """`a u + b v`."""
+    return jax.tree.map(lambda p, q: times(a, p) + times(b, q), u, v)
+
+
+def difference(u: Tree, v: Tree) -> Tree:
+    return jax.tree.map(lambda p, q: widen(p) - widen(q), u, v)
+
+
+def advance(x: Tree, step: Array, d: Tree) -> Tree:
+    """`x + step d` in the dtypes of `x`. A zero step gives `x` even if `d` is not finite."""
+    return jax.tree.map(
+        lambda p, q: jnp.where(step == 0, p, (widen(p) + times(step, q)).astype(p.dtype)), x, d
+    )
+
+
+def masked(mask: Tree, tree: Tree) -> Tree:
+    return jax.tree.map(lambda keep, leaf: jnp.where(keep, leaf, 0), mask, tree)
+
+
+def total(term: Callable[..., Array], *trees: Tree, dtype: DTypeLike) -> Array:
+    """The sum of an elementwise `term` over all entries."""
+    sums = jax.tree.map(lambda *leaves: jnp.sum(term(*map(widen, leaves))).astype(dtype), *trees)
+    return functools.reduce(jnp.add, jax.tree.leaves(sums) or [jnp.zeros((), dtype)])
+
+
+def dot(u: Tree, v: Tree, dtype: DTypeLike) -> Array:
+    return total(lambda p, q: jnp.real(jnp.conj(p) * q), u, v, dtype=dtype)
+
+
+def mean_abs(tree: Tree, dtype: DTypeLike) -> Array:
+    """A norm that cannot overflow by squaring and, being a sum, shares the others' all-reduce."""
+    return total(jnp.abs, tree, dtype=dtype) / float(max(size(tree), 1))
+
+
+def norm(tree: Tree, order: float, dtype: DTypeLike) -> Array:
+    peaks = [jnp.max(jnp.abs(leaf), initial=0).astype(dtype) for leaf in jax.tree.leaves(tree)]
+    peak = functools.reduce(jnp.maximum, peaks)
+    if order == jnp.inf:
+        return peak
+    shrunk = scale(1 / jnp.where(peak > 0, peak, 1), tree)
+    return peak * total(lambda leaf: jnp.abs(leaf) ** order, shrunk, dtype=dtype) ** (1 / order)
+
+
+def size(tree: Tree) -> int:
+    return sum(leaf.size for leaf in jax.tree.leaves(tree))
+
+
+def safe_scale(magnitude: Array) -> Array:
+    """A factor that keeps products of a vector of this magnitude in range: 1 wherever possible."""
+    largest = float(jnp.finfo(magnitude.dtype).max)
+    moderate = (magnitude < largest**0.15) & (magnitude > largest**-0.15)
+    return jnp.where(moderate, 1, 1 / jnp.clip(magnitude, largest**-0.95, largest**0.95))

@@ -1,0 +1,48 @@
+"""The next trial of a bracketing search."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcg._control import first
+from jaxcg.line_search.base import Point
+
+
+def _minimisers(a: Point, b: Point, noise: Array) -> tuple[Array, Array]:
+    """Where the cubic through both points, and the parabola without `b`'s slope, are lowest.
+
+    Both are fractions of the way from `a` to `b`. When the two values differ by noise alone, the
+    rise is taken from the slopes, which makes both the secant step.
+    """
+    width = b.step - a.step
+    fall = -a.slope * width
+    end = -b.slope / a.slope
+    rise = jnp.where(jnp.abs(b.value - a.value) <= noise, (end - 1) / 2, (b.value - a.value) / fall)
+    # In these units the cubic is −t + c2 t² + c3 t³.
+    c2, c3 = 3 * rise + 2 - end, end - 1 - 2 * rise
+    return 1 / (c2 + jnp.sqrt(c2 * c2 + 3 * c3)), 1 / (2 * (rise + 1))
+
+
+def interpolate(low: Point, high: Point, noise: Array, slow: Array) -> Array:
+    """A trial inside the bracket; its middle if the bracket has been `slow` to shrink."""
+    cubic, parabola = _minimisers(low, high, noise)
+    # Against a steep wall the cubic stays far too near it (Moré and Thuente 1994, case 1).
+    wall = (high.value > low.value + noise) & (parabola < cubic)
+    fraction = first(
+        (slow, 0.5),
+        (wall, (cubic + parabola) / 2),
+        (cubic > 0, cubic),
+        (parabola > 0, parabola),
+        default=0.1,
+    )
+    return low.step + jnp.clip(fraction, 1e-3, 0.99) * (high.step - low.step)
+
+
+def extrapolate(previous: Point, low: Point, noise: Array, trials: Array) -> Array:
+    """A trial beyond `low`, bolder with every trial that has failed to bracket a minimum."""
+    cubic, _ = _minimisers(previous, low, noise)
+    secant = previous.slope / (previous.slope - low.slope)
+    count = trials.astype(low.step.dtype)
+    most = 10 * count * count
+    factor = first((cubic > 1, cubic), (secant > 1, secant), default=most)
+    least = jnp.where(trials > 2, count, 1.01)
+    return previous.step + jnp.clip(factor, least, most) * (low.step - previous.step)

@@ -1,0 +1,131 @@
+"""Searches that bracket a minimum: Nocedal and Wright's algorithms 3.5 and 3.6 as one step.
+
+Two departures, both for values that differ by rounding alone: sufficient decrease is judged by
+Hager and Zhang's approximate condition, and the bracket is kept by the signs of the slopes.
+"""
+
+import abc
+import dataclasses
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcg._checks import check_number, is_traced, register_options
+from jaxcg._staging import static
+from jaxcg.line_search.base import (
+    LineSearch,
+    Outcome,
+    Point,
+    Search,
+    choose,
+    constant,
+    decreases,
+    end,
+    is_finite,
+)
+from jaxcg.line_search.interpolation import extrapolate, interpolate
+
+
+def _narrow(search: Search, trial: Point, lower: Array) -> Search:
+    """Move one end of the bracket to `trial`, and name the next trial."""
+    turned = trial.slope * jnp.sign(search.high.step - search.low.step) >= 0
+    low = choose(lower, trial, search.low)
+    high = choose(lower, choose(turned, search.low, search.high), trial)
+    width = jnp.abs(high.step - low.step)
+    slow = (width > 0.66 * jnp.abs(search.high.step - search.low.step)) & (search.trials > 3)
+    inside = interpolate(low, high, search.noise, slow)
+    beyond = extrapolate(search.low, low, search.noise, search.trials)
+    return search._replace(low=low, high=high, step=jnp.where(width < jnp.inf, inside, beyond))
+
+
+class _Bracketing(LineSearch):
+    @abc.abstractmethod
+    def _conditions(self, search: Search, trial: Point) -> tuple[Array, Array]:
+        """Whether `trial` meets the decrease condition, and whether the curvature condition."""
+
+    def _judge(self, search: Search, trial: Point) -> Search:
+        sufficient, flat = self._conditions(search, trial)
+        lower = is_finite(trial) & sufficient & (trial.value <= search.low.value + search.noise)
+        search = _narrow(search, trial, lower)
+
+        limits = jnp.finfo(trial.step.dtype)
+        width = jnp.abs(search.high.step - search.low.step)
+        collapsed = width <= float(limits.eps) ** 0.75 * search.low.step
+        far = (search.trials >= 20) | (search.step > float(limits.max) ** 0.9)
+        endless = (width == jnp.inf) & far & (trial.value < search.origin.value - search.noise)
+        search = end(search, collapsed, Outcome.FAILED, search.best_step)
+        search = end(search, endless, Outcome.UNBOUNDED, search.best_step)
+        return end(search, lower & flat, Outcome.ACCEPTED, trial.step)
+
+
+@dataclasses.dataclass(frozen=True)
+class _WolfeConstants(_Bracketing):
+    c1: float | Array = 1e-4
+    c2: float | Array = 0.1
+    _: dataclasses.KW_ONLY
+    first_trial: str = static("same_curvature")
+    max_trials: int = static(40)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_number("c1", self.c1, lambda v: 0 < v < 0.5, "between 0 and 1/2, and below c2")
+        check_number("c2", self.c2, lambda v: 0 < v < 1, "between 0 and 1")
+        if not is_traced(self.c1, self.c2) and self.c1 >= self.c2:
+            raise ValueError(f"c1 must be below c2; got c1={self.c1} and c2={self.c2}.")
+
+
+@register_options
+@dataclasses.dataclass(frozen=True)
+class StrongWolfe(_WolfeConstants):
+    r"""The strong Wolfe search, by bracketing and safeguarded cubic interpolation.
+
+    $$\phi(\alpha) \le \phi(0) + c_1 \alpha \phi'(0), \qquad |\phi'(\alpha)| \le c_2 |\phi'(0)|$$
+
+    Args:
+        c1: The share of the predicted decrease that a step must give.
+        c2: How flat the slope must be. Smaller is nearer to an exact search.
+        first_trial: `"same_curvature"`, `"same_decrease"`, `"same_length"` or `"one"`.
+        max_trials: The search fails after this many trials.
+    """
+
+    def _conditions(self, search: Search, trial: Point) -> tuple[Array, Array]:
+        flat = jnp.abs(trial.slope) <= -constant(self.c2, search) * search.origin.slope
+        return decreases(search, trial, constant(self.c1, search)), flat
+
+
+@register_options
+@dataclasses.dataclass(frozen=True)
+class Wolfe(_WolfeConstants):
+    r"""The weak Wolfe search. It takes the same arguments as `StrongWolfe`.
+
+    $$\phi(\alpha) \le \phi(0) + c_1 \alpha \phi'(0), \qquad \phi'(\alpha) \ge c_2 \phi'(0)$$
+    """
+
+    def _conditions(self, search: Search, trial: Point) -> tuple[Array, Array]:
+        flat = trial.slope >= constant(self.c2, search) * search.origin.slope
+        return decreases(search, trial, constant(self.c1, search)), flat
+
+
+@register_options
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Exact(_Bracketing):
+    r"""The minimiser along the direction, to half the digits of the working precision.
+
+    The first trial is the Newton step $-g \cdot d / d \cdot H d$, with $H d$ from autodiff, so a
+    quadratic takes one trial. That product counts as one value and one gradient.
+
+    Args:
+        max_trials: The search fails after this many trials.
+    """
+
+    max_trials: int = static(40)
+    first_trial = "same_curvature"  # where the curvature is not positive
+    _newton_first = True
+
+    def _conditions(self, search: Search, trial: Point) -> tuple[Array, Array]:
+        tolerance = float(jnp.finfo(trial.step.dtype).eps) ** 0.5
+        flat = jnp.abs(trial.slope) <= -tolerance * search.origin.slope
+        # Near a minimum the slope is too noisy to get that flat; the step is pinned down instead.
+        narrow = jnp.abs(search.high.step - search.low.step) <= tolerance * trial.step
+        pinned = narrow & (jnp.abs(trial.slope) <= -0.5 * search.origin.slope)
+        return decreases(search, trial, constant(0, search)), flat | pinned

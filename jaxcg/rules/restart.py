@@ -1,0 +1,65 @@
+"""When to drop the previous direction."""
+
+import dataclasses
+import functools
+from typing import TypeVar
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcg._checks import check_count, check_number, register_options
+from jaxcg.rules.products import Products, Rule
+
+R = TypeVar("R", bound=Rule)
+
+
+@register_options
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Restart:
+    r"""When to restart with $d_+ = -g$.
+
+    Whatever is set here, the solver also restarts when $\beta$ or $\theta$ is not finite or $d_+$
+    does not point downhill. `Restart(powell=None)` leaves only that.
+
+    Attributes:
+        powell: Restart when $|g \cdot g_0| \ge \mathrm{powell} \; g \cdot g$ (Powell 1977).
+            `None` turns the test off.
+        every: Restart this many iterations after the last restart. `None` turns it off.
+    """
+
+    powell: float | Array | None = 0.2
+    every: int | Array | None = None
+
+    def __post_init__(self) -> None:
+        if self.powell is not None:
+            check_number("powell", self.powell, lambda v: v > 0, "a positive number or None")
+        if self.every is not None:
+            check_count("every", self.every, 1)
+
+
+def is_due(restart: Restart, p: Products, age: Array) -> Array:
+    """Whether to restart, `age` iterations after the last restart."""
+    due = jnp.asarray(False)
+    if restart.powell is not None:
+        due |= jnp.abs(p.gg0) >= jnp.asarray(restart.powell, p.gg.dtype) * p.gg
+    if restart.every is not None:
+        due |= age.astype(p.gg.dtype) >= jnp.asarray(restart.every, p.gg.dtype)
+    return due
+
+
+def descends(p: Products, theta: Array, beta: Array) -> Array:
+    """Whether `−θ g + β d` is finite, and downhill by more than its own rounding error."""
+    g, d = jnp.sqrt(p.gg), jnp.sqrt(p.dd)
+    rounding = 16 * float(jnp.finfo(g.dtype).eps) * g * (jnp.abs(theta) * g + jnp.abs(beta) * d)
+    return beta * p.gd - theta * p.gg < -rounding
+
+
+def with_powell_restart(rule: R) -> R:
+    """Mark a rule whose published algorithm includes Powell's restart."""
+    vars(rule)["_powell"] = True
+    return rule
+
+
+def own_restart(rule: Rule) -> Restart:
+    published = rule.func if isinstance(rule, functools.partial) else rule
+    return Restart() if getattr(published, "_powell", False) else Restart(powell=None)
