@@ -1,0 +1,244 @@
+"""`minimize` and `Solver`."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcg._checks import check_count, is_traced
+from jaxcg._minimize.derivatives import differentiable
+from jaxcg._minimize.monitor import Monitor
+from jaxcg._minimize.objective import Objective
+from jaxcg._minimize.options import Options, as_count
+from jaxcg._minimize.variables import Variables, read_start
+from jaxcg._staging import call_compiled
+from jaxcg._vectors import Tree
+from jaxcg.line_search.base import LineSearch
+from jaxcg.rules.products import Rule
+from jaxcg.rules.restart import Restart
+from jaxcg.solver import loop, stopping
+from jaxcg.solver.result import Result
+from jaxcg.solver.state import Problem, State
+
+T = TypeVar("T")
+
+
+def minimize(
+    fun: Callable[..., Any],
+    x0: Tree,
+    args: Any = (),
+    *,
+    beta: str | Rule = "auto",
+    line_search: str | LineSearch = "strong_wolfe",
+    restart: Restart | None = None,
+    gtol: float | Array | None = None,
+    norm: float = jnp.inf,
+    maxiter: int | Array | None = None,
+    maxfev: int | Array | None = None,
+    has_aux: bool = False,
+    jac: Callable[..., Tree] | bool | None = None,
+    memory: int | None = None,
+    preconditioner: Any = None,
+    bounds: Any = None,
+    history: bool = False,
+    callback: Callable[[Result], Any] | None = None,
+    progress: bool = False,
+    approximate_derivatives: bool = False,
+) -> Result:
+    """Minimise a smooth function by nonlinear conjugate gradients.
+
+    Works under `jit`, `vmap` and `grad`. A numerical failure never raises: check `success`.
+
+    Args:
+        fun: `fun(x, *args)`, written in JAX, giving a real scalar.
+        x0: The start: a number, a list of numbers, an array or any pytree.
+        args: Further arguments for `fun`. Anything but a tuple is taken as one argument.
+        beta: A name in `RULES`, a function of `Products`, or `"auto"` for what measures best.
+        line_search: `"strong_wolfe"`, `"wolfe"`, `"armijo"`, `"modified_armijo"` or `"exact"`, or
+            options such as `StrongWolfe(c2=0.4)`.
+        restart: A `Restart`, or `None` for the rule's own.
+        gtol: If given, success means exactly that the gradient's norm is at most this. The
+            default test suits any dtype and any scale of `fun`.
+        norm: The order of that norm.
+        maxiter: The iteration limit; by default 20 per variable, within 10,000 to 1,000,000.
+        maxfev: A limit on evaluations of `fun`.
+        has_aux: Whether `fun` returns `(value, aux)`.
+        jac: `None` for autodiff; a function `jac(x, *args)`; or `True` if `fun` returns what
+            `jax.value_and_grad` would.
+        memory: How many quasi-Newton pairs precondition the rule. `None` means 0 for a named rule
+            and lets `"auto"` choose by size.
+        preconditioner: A symmetric positive definite estimate of the inverse Hessian: a function
+            that applies it to a vector shaped like `x0`, or its diagonal.
+        bounds: `(lower, upper)`, each `None`, a number, an array or a pytree prefix of `x0`; a
+            `scipy.optimize.Bounds`; or SciPy's `(min, max)` per variable.
+        history: Whether to record a `History`.
+        callback: Called on the host with a `Result` after each iteration. It stops the solve by
+            returning `True` or raising `StopIteration`.
+        progress: Whether to show a progress bar.
+        approximate_derivatives: Whether a solve that has not converged is differentiated as if it
+            had, rather than giving NaN.
+
+    Returns:
+        A `Result`.
+
+    Examples:
+        >>> import jax.numpy as jnp, jaxcg
+        >>> res = jaxcg.minimize(lambda x: jnp.sum((x - 3) ** 2), [0, 1], beta="hfg")
+        >>> print(res.success, res.x.round(3))
+        True [3. 3.]
+    """
+    solver = Solver(
+        fun,
+        beta=beta,
+        line_search=line_search,
+        restart=restart,
+        gtol=gtol,
+        norm=norm,
+        maxiter=maxiter,
+        maxfev=maxfev,
+        has_aux=has_aux,
+        jac=jac,
+        memory=memory,
+        preconditioner=preconditioner,
+        bounds=bounds,
+        history=history,
+        callback=callback,
+        progress=progress,
+        approximate_derivatives=approximate_derivatives,
+    )
+    variables, x = read_start(x0)
+    problem, x = solver._options.problem(variables, x, args if isinstance(args, tuple) else (args,))
+    return variables.restore(solver._solve(_minimize, problem, x))
+
+
+class Solver:
+    """The machine behind `minimize`, to step by hand. It takes the same options.
+
+    Its state holds only arrays, so it passes through `jit` and `vmap` and can be checkpointed. Pass
+    the same `args` to every call.
+
+    Examples:
+        >>> import jax.numpy as jnp, jaxcg
+        >>> solver = jaxcg.Solver(lambda x, c: jnp.sum(jnp.cosh(x - c)), beta="hfg")
+        >>> state = solver.step(solver.init(jnp.zeros(2), 1.0), 1.0)
+        >>> print(state.nit, solver.run(state, 1.0).success)
+        1 True
+    """
+
+    def __init__(
+        self,
+        fun: Callable[..., Any],
+        *,
+        beta: str | Rule = "auto",
+        line_search: str | LineSearch = "strong_wolfe",
+        restart: Restart | None = None,
+        gtol: float | Array | None = None,
+        norm: float = jnp.inf,
+        maxiter: int | Array | None = None,
+        maxfev: int | Array | None = None,
+        has_aux: bool = False,
+        jac: Callable[..., Tree] | bool | None = None,
+        memory: int | None = None,
+        preconditioner: Any = None,
+        bounds: Any = None,
+        history: bool = False,
+        callback: Callable[[Result], Any] | None = None,
+        progress: bool = False,
+        approximate_derivatives: bool = False,
+    ) -> None:
+        self._approximate = bool(approximate_derivatives)
+        self._options = Options(
+            objective=Objective(fun, jac, has_aux),
+            beta=beta,
+            line_search=line_search,
+            restart=restart,
+            gtol=gtol,
+            norm=norm,
+            maxiter=maxiter,
+            maxfev=maxfev,
+            memory=memory,
+            preconditioner=preconditioner,
+            bounds=bounds,
+            history=history,
+            callback=callback,
+            progress=bool(progress),
+        )
+
+    def init(self, x0: Tree, *args: Any) -> State:
+        """The state at `x0`, with the value and gradient there."""
+        variables, x = read_start(x0)
+        problem, x = self._options.problem(variables, x, args)
+        return _outside(variables, _launch(_init, dataclasses.replace(problem, monitor=None), x))
+
+    def step(self, state: State, *args: Any, iterations: int | Array = 1) -> State:
+        """The state after this many more iterations, or at the end if that comes first."""
+        check_count("iterations", iterations, 0)
+        variables, problem, state = self._inside(state, args)
+        return _outside(variables, _launch(_step, problem, state, as_count(iterations)))
+
+    def run(self, state: State, *args: Any) -> Result:
+        """Go on from `state` to the end."""
+        variables, problem, state = self._inside(state, args)
+        return variables.restore(self._solve(_run, problem, state))
+
+    def _inside(self, state: State, args: tuple[Any, ...]) -> tuple[Variables, Problem, State]:
+        if not isinstance(state, State):
+            raise TypeError(
+                f"state must come from Solver.init or Solver.step; got a {type(state).__name__}. "
+                "Restore a checkpoint with solver.init(x0, *args) as its target."
+            )
+        variables, x = read_start(state.x)
+        problem, x = self._options.problem(variables, x, args)
+        state = state._replace(x=x, jac=jax.tree.map(jnp.conj, variables.pack(state.jac)))
+        _check_layout(problem, state)
+        return variables, problem, state
+
+    def _solve(self, run: Callable[[Problem, Any], Result], problem: Problem, start: Any) -> Result:
+        if not is_traced(problem, start):
+            return _launch(run, problem, start)
+        return differentiable(functools.partial(_launch, run), self._approximate, problem, start)
+
+
+def _launch(function: Callable[..., T], problem: Problem, *args: Any) -> T:
+    if not isinstance(problem.monitor, Monitor):
+        return call_compiled(function, problem, *args)
+    with problem.monitor.relaying_exceptions():
+        output = call_compiled(function, problem, *args)
+        return output if is_traced(output) else jax.block_until_ready(output)
+
+
+def _outside(variables: Variables, state: State) -> State:
+    jac = variables.unpack(jax.tree.map(jnp.conj, state.jac), with_fixed=False)
+    return state._replace(x=variables.unpack(state.x), jac=jac)
+
+
+def _check_layout(problem: Problem, state: State) -> None:
+    def layout(state: State) -> Any:
+        return jax.tree.map(jnp.shape, (state.direction, state.history))
+
+    if layout(state) != layout(jax.eval_shape(lambda: loop.initial_state(problem, state.x))):
+        raise ValueError(
+            "state does not fit this Solver: beta, memory, history and (with history) maxiter must "
+            "be those of the Solver that made it."
+        )
+
+
+def _minimize(problem: Problem, x: Tree) -> Result:
+    return loop.result(problem, loop.iterate(problem, loop.initial_state(problem, x)))
+
+
+def _init(problem: Problem, x: Tree) -> State:
+    return loop.iterate(problem, loop.initial_state(problem, x), until=jnp.int32(0))
+
+
+def _step(problem: Problem, state: State, iterations: Array) -> State:
+    until = state.nit + jnp.minimum(iterations, jnp.iinfo(jnp.int32).max - state.nit)
+    return loop.iterate(problem, stopping.reopened(problem, state), until)
+
+
+def _run(problem: Problem, state: State) -> Result:
+    return loop.result(problem, loop.iterate(problem, stopping.reopened(problem, state)))

@@ -1,0 +1,192 @@
+"""Between `x0` as a user writes it and the list of float arrays that the solver works on."""
+
+import dataclasses
+import math
+import sys
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcg._staging import Keyed, static
+from jaxcg._vectors import Tree
+from jaxcg.solver.result import Result
+
+# Compile time grows with the number of arrays, so many small leaves are packed into one. Few or
+# large leaves are left alone, which keeps their sharding.
+_MANY_LEAVES = 16
+_SMALL_LEAF = 65_536
+
+_NUMBER = int | float | complex | np.number
+
+
+class _Slot(NamedTuple):
+    """A leaf of `x0` that is optimised."""
+
+    position: int
+    shape: tuple[int, ...]
+    dtype: np.dtype
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Variables:
+    """The layout of `x0`. Its pytree leaves are the arrays in `x0` that are not optimised."""
+
+    fixed_arrays: dict[int, Any]
+    fixed_objects: tuple[tuple[int, Keyed], ...] = static()
+    structure: Any = static()
+    groups: tuple[tuple[_Slot, ...], ...] = static()  # one group per array of the solver
+
+    def pack(self, tree: Tree) -> list[Array]:
+        """The variable leaves of a tree shaped like `x0`, in their dtypes."""
+        leaves = self.structure.flatten_up_to(tree)
+
+        def entry(slot: _Slot) -> Array:
+            array = as_array(leaves[slot.position], slot.dtype)
+            if array.shape != slot.shape:
+                raise ValueError(f"got shape {array.shape} where x0 has {slot.shape}")
+            return array
+
+        return [_join([entry(slot) for slot in group]) for group in self.groups]
+
+    def spread(self, prefix: Tree, missing: float) -> list[Array]:
+        """As `pack`, for a pytree prefix of `x0` whose leaves broadcast. `None` is `missing`."""
+        entries = _spread(prefix, self.structure.unflatten(range(self.structure.num_leaves)))
+
+        def entry(slot: _Slot, packed: bool) -> Array:
+            value = entries[slot.position]
+            if isinstance(value, list | tuple):
+                value = jnp.asarray([missing if number is None else number for number in value])
+            array = as_array(missing if value is None else value, slot.dtype)
+            array = array.reshape(()) if array.size == 1 else array
+            if array.ndim == 0 and not packed:
+                return array  # costs the loop no vector
+            return jnp.broadcast_to(array, slot.shape)
+
+        return [_join([entry(slot, len(group) > 1) for slot in group]) for group in self.groups]
+
+    def unpack(self, arrays: list[Array], *, with_fixed: bool = True) -> Tree:
+        """The inverse of `pack`. Without the fixed leaves, `None` stands in their places."""
+        leaves: list[Any] = [None] * self.structure.num_leaves
+        if with_fixed:
+            objects = {index: keyed.value for index, keyed in self.fixed_objects}
+            for index, leaf in (self.fixed_arrays | objects).items():
+                leaves[index] = leaf
+        for group, array in zip(self.groups, arrays, strict=True):
+            for slot, piece in zip(group, _split(array, group), strict=True):
+                leaves[slot.position] = piece
+        return self.structure.unflatten(leaves)
+
+    def restore(self, result: Result) -> Result:
+        """The result with its vectors shaped like `x0`."""
+        jac = self.unpack(result.jac, with_fixed=False)
+        return dataclasses.replace(result, x=self.unpack(result.x), jac=jac)
+
+
+def _join(arrays: list[Array]) -> Array:
+    return arrays[0] if len(arrays) == 1 else jnp.concatenate([a.ravel() for a in arrays])
+
+
+def _children(node: Tree) -> tuple[list[Tree], Any]:
+    return jax.tree.flatten(node, is_leaf=lambda child: child is not node)
+
+
+def _is_leaf(node: Tree) -> bool:
+    return jax.tree_util.all_leaves([node])
+
+
+def _spread(prefix: Tree, tree: Tree) -> list[Any]:
+    """For each leaf of `tree`, the part of `prefix` that covers it."""
+    if prefix is None or _is_leaf(prefix) or _is_leaf(tree):
+        return [prefix] * len(jax.tree.leaves(tree))
+    subtrees, structure = _children(tree)
+    parts = structure.flatten_up_to(prefix)
+    return [leaf for pair in zip(parts, subtrees, strict=True) for leaf in _spread(*pair)]
+
+
+def _split(array: Any, group: tuple[_Slot, ...]) -> list[Any]:
+    if len(group) == 1:
+        return [array]
+    ends = np.cumsum([math.prod(slot.shape) for slot in group])[:-1]
+    pieces = np.split(array, ends) if isinstance(array, np.ndarray) else jnp.split(array, ends)
+    return [piece.reshape(slot.shape) for piece, slot in zip(pieces, group, strict=True)]
+
+
+def as_array(leaf: Any, dtype: np.dtype) -> Array:
+    """`leaf` as a strongly typed array, so that a Python number and an array compile alike."""
+    if isinstance(leaf, Array) and leaf.dtype == dtype and not leaf.weak_type:
+        return leaf
+    return jnp.asarray(leaf if isinstance(leaf, Array) else np.asarray(leaf), dtype)
+
+
+def is_flat_numbers(node: Any) -> bool:
+    """Whether this is a list or tuple of numbers, or was one before `jit` traced it."""
+
+    def is_number(entry: Any) -> bool:
+        traced = isinstance(entry, jax.core.Tracer) and entry.weak_type and entry.shape == ()
+        return traced or isinstance(entry, _NUMBER)
+
+    return type(node) in (list, tuple) and len(node) > 0 and all(map(is_number, node))
+
+
+def read_start(x0: Tree) -> tuple[Variables, list[Array]]:
+    """The layout of `x0`, and its variables."""
+    if is_flat_numbers(x0):
+        x0 = jnp.asarray(x0)
+    leaves, structure = jax.tree.flatten(x0)
+    slots, arrays, objects = [], {}, []
+    for index, (leaf, varies) in enumerate(zip(leaves, _which_vary(x0), strict=True)):
+        if varies:
+            dtype = jnp.result_type(leaf)
+            dtype = dtype if jnp.issubdtype(dtype, jnp.inexact) else jnp.result_type(float)
+            slots.append(_Slot(index, jnp.shape(leaf), dtype))
+        elif isinstance(leaf, Array):
+            arrays[index] = leaf
+        else:
+            objects.append((index, Keyed(leaf)))
+    if not any(math.prod(slot.shape) for slot in slots):
+        raise ValueError(f"x0 holds no numbers to optimise; got {x0!r}.")
+    variables = Variables(arrays, tuple(objects), structure, _group(slots, leaves))
+    return variables, variables.pack(x0)
+
+
+def _which_vary(node: Tree, integers: bool = True, python_numbers: bool = True) -> list[bool]:
+    """For each leaf, whether it is a variable.
+
+    Numbers are. But inside a user's own class an integer is taken for a setting, such as a size,
+    and in an Equinox module so is a Python float, as Equinox's own filters have it.
+    """
+    if _is_leaf(node):
+        if isinstance(node, Array | np.ndarray | np.number):
+            dtype = node.dtype
+        elif isinstance(node, _NUMBER) and python_numbers:
+            dtype = np.dtype(type(node))
+        else:
+            return [False]
+        return [jnp.issubdtype(dtype, jnp.inexact) or (integers and jnp.issubdtype(dtype, jnp.integer))]
+    equinox = sys.modules.get("equinox")
+    integers = integers and isinstance(node, dict | list | tuple)
+    python_numbers = python_numbers and not (equinox and isinstance(node, equinox.Module))
+    children, _ = _children(node)
+    return [flag for child in children for flag in _which_vary(child, integers, python_numbers)]
+
+
+def is_sharded(leaf: Any) -> bool:
+    """Whether `leaf` is known to be split over devices. While tracing, only its type can tell."""
+    if not isinstance(leaf, Array):
+        return False
+    if isinstance(leaf, jax.core.Tracer):
+        return any(axis is not None for axis in jax.typeof(leaf).sharding.spec)
+    return not leaf.sharding.is_fully_replicated
+
+
+def _group(slots: list[_Slot], leaves: list[Any]) -> tuple[tuple[_Slot, ...], ...]:
+    groups: dict[Any, list[_Slot]] = {}
+    for slot in slots:
+        small = math.prod(slot.shape) <= _SMALL_LEAF and not is_sharded(leaves[slot.position])
+        key = slot.dtype.name if small and len(slots) > _MANY_LEAVES else slot.position
+        groups.setdefault(key, []).append(slot)
+    return tuple(map(tuple, groups.values()))

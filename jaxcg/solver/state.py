@@ -1,0 +1,124 @@
+"""What the loop is given, and what it carries."""
+
+import dataclasses
+import enum
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcg import _vectors as vectors
+from jaxcg._staging import Staged, static
+from jaxcg._vectors import Tree
+from jaxcg.line_search.base import LineSearch, Search
+from jaxcg.solver.bounds import Box
+from jaxcg.solver.direction import Direction, Steering
+from jaxcg.solver.history import History
+from jaxcg.solver.precision import Tolerances, tolerances
+from jaxcg.solver.result import Result, Status
+
+
+class Report(NamedTuple):
+    """What a monitor is told after each pass."""
+
+    result: Result
+    moved: Array
+    gradient_norm: Array
+    threshold: Array
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Problem:
+    """Everything that stays fixed during a solve."""
+
+    objective: Staged  # x -> value, gradient (conjugated, so it points uphill), aux
+    value_only: Staged | None  # for searches that backtrack
+    box: Box | None
+    steering: Steering
+    line_search: LineSearch
+    gtol: Array | None
+    maxiter: Array
+    maxfev: Array | None
+    monitor: Callable[[Report], Array] | None
+    norm: float = static()
+    history_length: int = static()
+    shortcuts: bool = static()
+
+    @property
+    def dtype(self) -> jnp.dtype:
+        """The dtype of the solver's scalars."""
+        return vectors.scalar_dtype(self.objective.output[:2])
+
+    @property
+    def precision(self) -> jnp.dtype:
+        """The dtype that limits the accuracy."""
+        return vectors.coarsest_dtype(self.objective.output[:2])
+
+    @property
+    def tolerances(self) -> Tolerances:
+        return tolerances(self.precision)
+
+
+class Phase(enum.IntEnum):
+    """What the next evaluation is for."""
+
+    TAKE = 0  # a point to adopt as it is: the start, or the best of a search that was cut short
+    SEARCH = 1
+    PROBE = 2  # a test of whether x is a minimum
+
+
+class Watch(NamedTuple):
+    """What the stopping tests remember. Sizes and magnitudes are mean absolute entries."""
+
+    threshold: Array  # for the gradient's norm
+    start_value: Array
+    start_magnitude: Array
+    start_size: Array
+    size: Array
+    record_value: Array
+    record_magnitude: Array
+    noise: Array  # the largest rounding error seen in values
+    idle: Array  # iterations since the last record
+    failures: Array  # failed searches since the last record
+    passed: Array  # whether the gradient is within the threshold
+    probing: Array  # whether the direction comes from a probe
+
+
+class State(NamedTuple):
+    """A solve in progress: arrays only, so it can be checkpointed.
+
+    `x`, `fun`, `jac`, `aux`, `nit`, `nfev`, `njev` and `status` are as in `Result`, except that
+    `fun`, `jac` and `aux` are estimates while `interpolated` is true. The rest is the solver's own.
+    """
+
+    x: Tree
+    fun: Array
+    jac: Tree
+    aux: Any
+    nit: Array
+    nfev: Array
+    njev: Array
+    status: Array
+    phase: Array
+    drift: Array  # how much interpolation has amplified errors in `jac`; 0 if it was evaluated
+    direction: Direction
+    search: Search
+    watch: Watch
+    history: History | None
+
+    @property
+    def done(self) -> Array:
+        """Whether the solve has ended, for any reason."""
+        return self.status != int(Status.RUNNING)
+
+    @property
+    def interpolated(self) -> Array:
+        """Whether the value and gradient at `x` were interpolated instead of evaluated."""
+        return self.drift > 0
+
+
+def in_phase(state: State, phase: Phase) -> Array:
+    return state.phase == int(phase)
