@@ -1,8 +1,5 @@
 """Nonlinear conjugate-gradient minimisation for JAX."""
 
-
-builtins.TUNED = json.loads(os.environ.get("TUNE", "{}"))
-
 from jaxcg._minimize.api import Solver, minimize
 from jaxcg.line_search.armijo import Armijo, ModifiedArmijo
 from jaxcg.line_search.wolfe import Exact, StrongWolfe, Wolfe
