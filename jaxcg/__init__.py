@@ -1,5 +1,8 @@
 """Nonlinear conjugate-gradient minimisation for JAX."""
 
+import importlib
+from types import ModuleType
+
 from jaxcg._minimize.api import Solver, minimize
 from jaxcg.line_search.armijo import Armijo, ModifiedArmijo
 from jaxcg.line_search.wolfe import Exact, StrongWolfe, Wolfe
@@ -9,3 +12,34 @@ from jaxcg.rules.restart import Restart
 from jaxcg.solver.history import History
 from jaxcg.solver.result import Result, Status
 from jaxcg.solver.state import State
+from jaxcg.transforms import cg, scale_by_cg, scale_by_line_search
+
+__all__ = [
+    "RULES",
+    "Armijo",
+    "Exact",
+    "History",
+    "ModifiedArmijo",
+    "Products",
+    "Restart",
+    "Result",
+    "Solver",
+    "State",
+    "Status",
+    "StrongWolfe",
+    "Wolfe",
+    "cg",
+    "convex_hybrid",
+    "minimize",
+    "scale_by_cg",
+    "scale_by_line_search",
+]
+
+__version__ = "0.1.0"
+
+
+def __getattr__(name: str) -> ModuleType:
+    # Loaded on first use, since most programs need neither.
+    if name in ("bench", "problems"):
+        return importlib.import_module(f"jaxcg.{name}")
+    raise AttributeError(f"module 'jaxcg' has no attribute {name!r}")

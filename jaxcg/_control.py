@@ -31,13 +31,18 @@ def vary(tree: T, axes: frozenset[Any]) -> T:
 
 def like(new: T, old: T) -> T:
     """`new` with the types of `old`."""
-    cast = jax.tree.map(lambda a, b: jnp.asarray(a).astype(b.dtype), new, old)
+    cast = jax.tree.map(lambda a, b: a if a is b else jnp.asarray(a).astype(b.dtype), new, old)
     return vary(cast, varying_axes(old))
 
 
 def when(condition: Array, change: Callable[[T], T], state: T) -> T:
     """`change(state)` if the condition holds, and otherwise `state` at no cost."""
-    return lax.cond(condition, lambda s: like(change(s), s), lambda s: s, state)
+    return lax.cond(condition, lambda: like(change(state), state), lambda: state)
+
+
+def select(condition: Array, a: T, b: T) -> T:
+    """`optax.tree.where`, but leaves that are the same on both sides cost nothing."""
+    return jax.tree.map(lambda p, q: p if p is q else jnp.where(condition, p, q), a, b)
 
 
 def first(*cases: tuple[Any, Any], default: Any) -> Array:

@@ -72,14 +72,18 @@ def dot(u: Tree, v: Tree, dtype: DTypeLike) -> Array:
     return total(lambda p, q: jnp.real(jnp.conj(p) * q), u, v, dtype=dtype)
 
 
-def mean_abs(tree: Tree, dtype: DTypeLike) -> Array:
+def sum_abs(tree: Tree, dtype: DTypeLike) -> Array:
     """A norm that cannot overflow by squaring and, being a sum, shares the others' all-reduce."""
-    return total(jnp.abs, tree, dtype=dtype) / float(max(size(tree), 1))
+    return total(jnp.abs, tree, dtype=dtype)
+
+
+def mean_abs(tree: Tree, dtype: DTypeLike) -> Array:
+    return sum_abs(tree, dtype) / float(max(size(tree), 1))
 
 
 def norm(tree: Tree, order: float, dtype: DTypeLike) -> Array:
     peaks = [jnp.max(jnp.abs(leaf), initial=0).astype(dtype) for leaf in jax.tree.leaves(tree)]
-    peak = functools.reduce(jnp.maximum, peaks)
+    peak = functools.reduce(jnp.maximum, peaks or [jnp.zeros((), dtype)])
     if order == jnp.inf:
         return peak
     shrunk = scale(1 / jnp.where(peak > 0, peak, 1), tree)

@@ -237,8 +237,12 @@ def _init(problem: Problem, x: Tree) -> State:
 
 def _step(problem: Problem, state: State, iterations: Array) -> State:
     until = state.nit + jnp.minimum(iterations, jnp.iinfo(jnp.int32).max - state.nit)
-    return loop.iterate(problem, stopping.reopened(problem, state), until)
+    return loop.iterate(problem, _reopened(problem, state), until)
 
 
 def _run(problem: Problem, state: State) -> Result:
-    return loop.result(problem, loop.iterate(problem, stopping.reopened(problem, state)))
+    return loop.result(problem, loop.iterate(problem, _reopened(problem, state)))
+
+
+def _reopened(problem: Problem, state: State) -> State:
+    return state._replace(control=stopping.reopened(problem, state.control))

@@ -66,7 +66,7 @@ class Options:
         objective, x = self.objective.stage_all(variables, x, args)
         dtype = vectors.scalar_dtype(objective.output[:2])
         steering = self._steering(variables, x, dtype)
-        search = method.choose_search(self.line_search, steering)
+        search = method.choose_search(self.line_search, self.beta, steering.has_memory)
         values_only = search._values_only and self.objective.jac is not True
         maxiter = self.maxiter
         if maxiter is None:

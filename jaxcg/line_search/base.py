@@ -5,7 +5,6 @@ import enum
 from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
-import optax
 from jax import Array
 
 from jaxcg._checks import check_static_count, look_up
@@ -134,7 +133,3 @@ def step(options: LineSearch, search: Search, value: Array, slope: Array) -> Sea
 
 def constant(value: Any, search: Search) -> Array:
     return jnp.asarray(value, search.step.dtype)
-
-
-def choose(condition: Array, a: Point, b: Point) -> Point:
-    return optax.tree.where(condition, a, b)

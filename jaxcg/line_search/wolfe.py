@@ -11,13 +11,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcg._checks import check_number, is_traced, register_options
+from jaxcg._control import select
 from jaxcg._staging import static
 from jaxcg.line_search.base import (
     LineSearch,
     Outcome,
     Point,
     Search,
-    choose,
     constant,
     decreases,
     end,
@@ -29,8 +29,8 @@ from jaxcg.line_search.interpolation import extrapolate, interpolate
 def _narrow(search: Search, trial: Point, lower: Array) -> Search:
     """Move one end of the bracket to `trial`, and name the next trial."""
     turned = trial.slope * jnp.sign(search.high.step - search.low.step) >= 0
-    low = choose(lower, trial, search.low)
-    high = choose(lower, choose(turned, search.low, search.high), trial)
+    low = select(lower, trial, search.low)
+    high = select(lower, select(turned, search.low, search.high), trial)
     width = jnp.abs(high.step - low.step)
     slow = (width > 0.66 * jnp.abs(search.high.step - search.low.step)) & (search.trials > 3)
     inside = interpolate(low, high, search.noise, slow)

@@ -39,26 +39,29 @@ class Steering:
         return g if self.preconditioner is None else self.preconditioner(g)
 
 
-class Direction(NamedTuple):
-    """The search direction. `d` is multiplied by `line.scale`, and `gg` by its square."""
+class Heading(NamedTuple):
+    """The scalars that describe a direction."""
 
-    d: Tree
     line: Line
-    gg: Array
+    gg: Array  # at the direction's origin, multiplied by `line.scale` squared
     beta: Array
     age: Array  # iterations since the last restart
+
+
+class Direction(NamedTuple):
+    d: Tree  # multiplied by `heading.line.scale`
+    heading: Heading
     memory: Memory | None
 
 
-class Arrival(NamedTuple):
-    """A step along the direction, and the gradient at its end."""
+class Landing(NamedTuple):
+    """How a step along the direction ended."""
 
-    g: Tree
-    s: Tree
-    y: Tree
     step: Array
     slope: Array
-    magnitude: Array  # of `g`
+    scale: Array  # keeps products of the new gradient in range
+    restart: Array  # drop the old direction
+    forget: Array  # drop the memory too
 
 
 def initial(steering: Steering, x: Tree, dtype: jnp.dtype) -> Direction:
@@ -70,85 +73,94 @@ def initial(steering: Steering, x: Tree, dtype: jnp.dtype) -> Direction:
         memory = Pairs.empty(x, steering.pairs, dtype)
     zero = jnp.zeros((), dtype)
     d = jax.tree.map(lambda leaf: jnp.zeros_like(vectors.widen(leaf)), x)
-    return Direction(d, Line(zero, zero, zero + 1), zero, zero, jnp.int32(0), memory)
+    return Direction(d, Heading(Line(zero, zero, zero + 1), zero, zero, jnp.int32(0)), memory)
 
 
 def turn(
     steering: Steering,
     old: Direction,
-    arrival: Arrival,
-    *,
-    restart: Array,
-    forget: Array,
+    g: Tree,
+    s: Tree,
+    y: Tree,
+    landing: Landing,
     admissible: Operator = lambda z: z,
 ) -> Direction:
-    """The direction `−θ z + β d` after `arrival`, where `z` is the gradient in the metric.
+    """The direction `−θ z + β d`, where `z` is the gradient in the metric.
 
-    `restart` drops the old direction, and `forget` the memory too. `admissible` zeroes the entries
-    of `z` that would leave the bounds.
+    `admissible` zeroes the entries of `z` that would leave the bounds.
     """
-    scale = vectors.safe_scale(arrival.magnitude)
-    memory = old.memory
-    if memory is not None:
-        memory = memory.learn(arrival.s, arrival.y, steering.precondition, forget)
-    z = admissible(_apply_metric(steering, memory, arrival.g, scale))
-    p = _products(steering, old, arrival, z, scale)
-
-    theta, beta = (1.0, 0.0) if steering.rule is None else coefficients(steering.rule, p)
-    restart |= forget
-    if steering.rule is not None:
-        restart |= restarts.is_due(steering.restart, p, old.age + 1)
-        restart |= ~restarts.descends(p, theta, beta) | (beta == 0)
-    theta, beta = jnp.where(restart, 1, theta), jnp.where(restart, 0, beta)
-
-    def carried(term: Array) -> Array:
-        return jnp.where(beta == 0, 0, term)  # the old direction need not be finite
-
-    weight = beta * (scale / old.line.scale)
-    d = jax.tree.map(
-        lambda z, d: carried(vectors.times(weight, d)) - vectors.times(theta, z), z, old.d
-    )
-    # The new direction's products follow from the old ones, with no further pass over vectors.
-    gd = carried(beta * p.gd) - theta * p.gg
-    dd = theta * theta * p.gg + carried(beta * (beta * p.dd - 2 * theta * p.gd))
-    dd = jnp.maximum(dd, carried(gd * (gd / p.gg)))  # Cauchy–Schwarz, against cancellation
-    age = jnp.where(restart, 0, old.age + 1)
-    return Direction(d, Line(gd / scale, dd, scale), p.gg, beta.astype(dd.dtype), age, memory)
-
-
-def _apply_metric(steering: Steering, memory: Memory | None, g: Tree, scale: Array) -> Tree:
-    scaled = vectors.scale(scale, g)
+    memory, dtype = old.memory, landing.scale.dtype
+    z = scaled = vectors.scale(landing.scale, g)
     if memory is None:
-        return steering.precondition(scaled)
-    if isinstance(memory, Pairs) and steering.rule is not None:
-        memory = memory.without_newest()
-    z = memory.apply(scaled, steering.precondition)
-    # Searches start from α = 1, so until a curvature is known that step is given unit length.
-    gz = scale * vectors.dot(g, z, scale.dtype)
-    unit = scale * jax.lax.rsqrt(jnp.where(gz > 0, gz, 1))
-    return vectors.scale(jnp.where(memory.learnt == 0, unit, 1), z)
-
-
-def _products(
-    steering: Steering, old: Direction, arrival: Arrival, z: Tree, scale: Array
-) -> Products:
-    """The rule's inputs. Those that it does not read are never computed."""
-    dtype, ratio = scale.dtype, scale / old.line.scale
-    gg = scale * vectors.dot(arrival.g, z, dtype)
-    gy = scale * vectors.dot(arrival.y, z, dtype)
-    g0g0 = ratio * (ratio * old.gg)
-    if steering.has_memory or steering.preconditioner is not None:
-        yy = 2 * gy - gg + g0g0  # spares a second application of the metric
+        z = steering.precondition(scaled)
     else:
-        yy = scale * vectors.dot(arrival.y, vectors.scale(scale, arrival.y), dtype)
+        memory = memory.learn(s, y, steering.precondition, landing.forget)
+        lagged = isinstance(memory, Pairs) and steering.rule is not None
+        z = (memory.without_newest() if lagged else memory).apply(scaled, steering.precondition)
+    z = admissible(z)
+
+    # Sums that the rule does not read are never computed.
+    plain = memory is None and steering.preconditioner is None
+    gz, yz = vectors.dot(g, z, dtype), vectors.dot(y, z, dtype)
+    yy = vectors.dot(y, vectors.scale(landing.scale, y), dtype) if plain else None
+    learnt = None if memory is None else memory.learnt
+    a, b, heading = _steer(steering, old.heading, landing, gz, yz, yy, learnt)
+
+    def combine(z: Array, d: Array) -> Array:
+        # After a restart the old direction need not be finite.
+        return vectors.times(a, z) + jnp.where(b == 0, 0, vectors.times(b, d))
+
+    d = vectors.scale(a, z) if steering.rule is None else jax.tree.map(combine, z, old.d)
+    return Direction(d, heading, memory)
+
+
+def _steer(
+    steering: Steering,
+    old: Heading,
+    landing: Landing,
+    gz: Array,
+    yz: Array,
+    yy: Array | None,
+    learnt: Array | None,
+) -> tuple[Array, Array, Heading]:
+    """The weights of `z` and of the old `d` in the new direction, and its heading."""
+    scale, restart = landing.scale, landing.restart | landing.forget
+    gg, unit = scale * gz, 1.0
+    if learnt is not None:
+        # Searches start from α = 1, so until a curvature is known that step is given unit length.
+        unit = jnp.where((learnt == 0) & (gg > 0), scale * jax.lax.rsqrt(gg), 1)
+        gg = unit * gg
+    if steering.rule is None:
+        age = jnp.where(restart, 0, old.age + 1)
+        return -unit, jnp.zeros_like(gg), Heading(Line(-gg / scale, gg, scale), gg, old.beta, age)
+
+    p = _products(old, landing, gg, unit * scale * yz, yy)
+    theta, beta = coefficients(steering.rule, p)
+    restart |= restarts.is_due(steering.restart, p, old.age + 1)
+    restart |= ~restarts.descends(p, theta, beta) | (beta == 0)
+    theta, beta = jnp.where(restart, 1, theta), jnp.where(restart, 0, beta)
+    # The new direction's products follow from the old ones, with no further pass over vectors.
+    gd = beta * p.gd - theta * gg
+    dd = theta * theta * gg + beta * (beta * p.dd - 2 * theta * p.gd)
+    dd = jnp.maximum(dd, gd * (gd / gg))  # Cauchy–Schwarz, against cancellation
+    line = Line(jnp.where(restart, -gg, gd) / scale, jnp.where(restart, gg, dd), scale)
+    heading = Heading(line, gg, beta, jnp.where(restart, 0, old.age + 1))
+    return -theta * unit, beta * (scale / old.line.scale), heading
+
+
+def _products(old: Heading, landing: Landing, gg: Array, gy: Array, yy: Array | None) -> Products:
+    scale = landing.scale
+    ratio = scale / old.line.scale
+    g0g0 = ratio * (ratio * old.gg)
     return Products(
         gg=gg,
         g0g0=g0g0,
         gy=gy,
-        yy=yy,
-        gd=ratio * (scale * arrival.slope),
+        # Measuring y·Py would take a second application of the metric.
+        yy=2 * gy - gg + g0g0 if yy is None else scale * yy,
+        gd=ratio * (scale * landing.slope),
         g0d=ratio * (scale * old.line.slope),
         dd=ratio * (ratio * old.line.dd),
-        alpha=arrival.step * old.line.scale,
+        alpha=landing.step * old.line.scale,
         scale=scale,
     )

@@ -11,7 +11,7 @@ from jaxcg._staging import stage
 from jaxcg._vectors import Tree
 from jaxcg.line_search import find_search
 from jaxcg.line_search.base import LineSearch
-from jaxcg.line_search.wolfe import StrongWolfe
+from jaxcg.line_search.wolfe import StrongWolfe, Wolfe
 from jaxcg.rules import RULES, find_rule
 from jaxcg.rules.products import Products, Rule, coefficients
 from jaxcg.rules.restart import Restart, own_restart
@@ -62,17 +62,15 @@ def choose_steering(
     return Steering(_as_pytree(rule, dtype), restart or own, pairs=pairs)
 
 
-def choose_search(line_search: str | LineSearch, steering: Steering) -> LineSearch:
+def choose_search(line_search: str | LineSearch, beta: str | Rule, has_memory: bool) -> LineSearch:
     """Options are taken as given; a name gets the settings that suit the directions."""
     search = find_search(line_search)
-    if not isinstance(line_search, str) or not steering.has_memory:
-        if isinstance(line_search, str) and isinstance(search, StrongWolfe):
-            return StrongWolfe(c2=0.1, first_trial="same_curvature")
+    if not isinstance(line_search, str) or not isinstance(search, StrongWolfe | Wolfe):
         return search
-    if hasattr(search, "c2"):
-        c2 = 0.7 if steering.rule is None else search.c2
+    if has_memory:
+        c2 = 0.7 if is_auto(beta) else search.c2
         return dataclasses.replace(search, c2=c2, first_trial="one")
-    return search
+    return dataclasses.replace(search, c2=0.1, first_trial="same_curvature")
 
 
 def _as_pytree(rule: Rule, dtype: jnp.dtype) -> Rule:

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+from jax import Array
 from jax.typing import DTypeLike
 
 
@@ -21,3 +22,8 @@ def tolerances(dtype: DTypeLike) -> Tolerances:
         return Tolerances(gradient=1e-5, noise=4e-6, near=2e-4, rounding=2e-5)
     eps = float(info.eps)
     return Tolerances(gradient=eps / 8, noise=2 * eps, near=8 * eps, rounding=8 * eps)
+
+
+def noise_at(dtype: DTypeLike, value: Array, observed: Array) -> Array:
+    """How far rounding may have moved a value, given the largest error observed so far."""
+    return jnp.maximum(tolerances(dtype).noise * jnp.abs(value), 4 * observed)

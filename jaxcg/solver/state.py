@@ -58,6 +58,10 @@ class Problem:
         return vectors.coarsest_dtype(self.objective.output[:2])
 
     @property
+    def n(self) -> float:
+        return float(vectors.size(self.objective.output[1]))
+
+    @property
     def tolerances(self) -> Tolerances:
         return tolerances(self.precision)
 
@@ -71,11 +75,11 @@ class Phase(enum.IntEnum):
 
 
 class Watch(NamedTuple):
-    """What the stopping tests remember. Sizes and magnitudes are mean absolute entries."""
+    """What the stopping tests remember. A size is the mean |x|, and a magnitude the mean |g|."""
 
     threshold: Array  # for the gradient's norm
     start_value: Array
-    start_magnitude: Array
+    peak_magnitude: Array  # over iterates that no failed search led to
     start_size: Array
     size: Array
     record_value: Array
@@ -87,6 +91,27 @@ class Watch(NamedTuple):
     probing: Array  # whether the direction comes from a probe
 
 
+class Control(NamedTuple):
+    """The scalars that decide what the solver does next."""
+
+    value: Array
+    nit: Array
+    nfev: Array
+    njev: Array
+    status: Array
+    phase: Array
+    drift: Array  # how much interpolation has amplified errors in the gradient; 0 if evaluated
+    search: Search
+    watch: Watch
+
+    def is_in(self, phase: Phase) -> Array:
+        return self.phase == int(phase)
+
+    @property
+    def running(self) -> Array:
+        return self.status == int(Status.RUNNING)
+
+
 class State(NamedTuple):
     """A solve in progress: arrays only, so it can be checkpointed.
 
@@ -95,30 +120,38 @@ class State(NamedTuple):
     """
 
     x: Tree
-    fun: Array
     jac: Tree
     aux: Any
-    nit: Array
-    nfev: Array
-    njev: Array
-    status: Array
-    phase: Array
-    drift: Array  # how much interpolation has amplified errors in `jac`; 0 if it was evaluated
     direction: Direction
-    search: Search
-    watch: Watch
+    control: Control
     history: History | None
+
+    @property
+    def fun(self) -> Array:
+        return self.control.value
+
+    @property
+    def nit(self) -> Array:
+        return self.control.nit
+
+    @property
+    def nfev(self) -> Array:
+        return self.control.nfev
+
+    @property
+    def njev(self) -> Array:
+        return self.control.njev
+
+    @property
+    def status(self) -> Array:
+        return self.control.status
 
     @property
     def done(self) -> Array:
         """Whether the solve has ended, for any reason."""
-        return self.status != int(Status.RUNNING)
+        return ~self.control.running
 
     @property
     def interpolated(self) -> Array:
         """Whether the value and gradient at `x` were interpolated instead of evaluated."""
-        return self.drift > 0
-
-
-def in_phase(state: State, phase: Phase) -> Array:
-    return state.phase == int(phase)
+        return self.control.drift > 0

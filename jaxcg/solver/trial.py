@@ -4,71 +4,83 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import optax
 from jax import Array, lax
 
 from jaxcg import _vectors as vectors
 from jaxcg._control import like, when
 from jaxcg._vectors import Tree
-from jaxcg.solver.state import Phase, Problem, State, in_phase
+from jaxcg.solver.memory import Operator
+from jaxcg.solver.state import Control, Phase, Problem, State
+
+
+class Reading(NamedTuple):
+    """The scalars measured at a trial. With bounds, `g` is the projected gradient."""
+
+    value: Array
+    slope: Array  # along the path that the search follows
+    g_sum: Array  # Σ|g|; not finite if any entry of the gradient is not
+    excess: Array  # positive if the gradient's norm is above the threshold
+    clipped: Array | float  # positive if the path has met a bound
+    has_gradient: Array | bool
+
+    @property
+    def passed(self) -> Array:
+        return (self.excess <= 0) & self.has_gradient
+
+    @property
+    def bent(self) -> Array | bool:
+        return self.clipped > 0
 
 
 class Trial(NamedTuple):
     x: Tree
-    value: Array
     g: Tree
     aux: Any
-    slope: Array  # along the path that the search follows
-    magnitude: Array  # of the projected gradient; not finite if any entry of `g` is not
-    passed: Array  # whether that gradient is within the threshold
-    bent: Array  # whether the path has met a bound
 
 
-def evaluate(problem: Problem, state: State) -> tuple[Trial, State]:
-    """The trial that the state asks for, and the state with the evaluation counted."""
+def evaluate(problem: Problem, state: State) -> tuple[Trial, Reading]:
+    """Evaluate the point that the state asks for."""
     dtype, box, d = problem.dtype, problem.box, state.direction.d
-    x = vectors.advance(state.x, state.search.step, d)
+    x = vectors.advance(state.x, state.control.search.step, d)
     # Fused into its consumers, x could be rounded differently in each.
     x = lax.optimization_barrier(x if box is None else box.clip(x))
     (value, g, aux), has_gradient = _call(problem, state, x)
 
-    tangent = d if box is None else box.tangent(x, d)
-    projected = g if box is None else box.project(x, g)
-    magnitude = vectors.mean_abs(projected, dtype)
-    bent = jnp.asarray(False)
+    tangent, projected, clipped = d, g, 0.0
     if box is not None:
-        bent = vectors.mean_abs(vectors.difference(d, tangent), dtype) > 0
-        magnitude = jnp.where(jnp.isfinite(vectors.mean_abs(g, dtype)), magnitude, jnp.inf)
-    trial = Trial(
-        x=x,
+        tangent, projected = box.tangent(x, d), box.project(x, g)
+        clipped = vectors.sum_abs(vectors.difference(d, tangent), dtype)
+    return Trial(x, g, aux), Reading(
         value=value.astype(dtype),
-        g=g,
-        aux=aux,
-        slope=jnp.where(has_gradient, vectors.dot(g, tangent, dtype), 0),
-        magnitude=magnitude,
-        passed=_is_within(projected, state.watch.threshold, problem.norm) & has_gradient,
-        bent=bent,
+        slope=vectors.dot(g, tangent, dtype),
+        g_sum=vectors.sum_abs(projected, dtype),
+        excess=_excess(projected, state.control.watch.threshold, problem.norm),
+        clipped=clipped,
+        has_gradient=has_gradient,
     )
-    return trial, state._replace(nfev=state.nfev + 1, njev=state.njev + jnp.int32(has_gradient))
 
 
-def _call(problem: Problem, state: State, x: Tree) -> tuple[tuple[Array, Tree, Any], Array]:
+def _call(
+    problem: Problem, state: State, x: Tree
+) -> tuple[tuple[Array, Tree, Any], Array | bool]:
     value_only = problem.value_only
     if value_only is None:
-        return problem.objective(x), jnp.asarray(True)
-    needed = state.search.has_slope | ~in_phase(state, Phase.SEARCH)
-    held = state.fun, state.jac, state.aux
+        return problem.objective(x), True
+    needed = state.control.search.has_slope | ~state.control.is_in(Phase.SEARCH)
+    blank = state.fun, optax.tree.zeros_like(state.jac), state.aux
     output = lax.cond(
         needed,
-        lambda: like(problem.objective(x), held),
-        lambda: like((value_only(x), *held[1:]), held),
+        lambda: like(problem.objective(x), blank),
+        lambda: like((value_only(x), *blank[1:]), blank),
     )
     return output, needed
 
 
-def _is_within(g: Tree, threshold: Array, order: float) -> Array:
-    """`‖g‖ ≤ threshold`, as a sum: across devices, a maximum would need an all-reduce of its own."""
+def _excess(g: Tree, threshold: Array, order: float) -> Array:
+    """A sum, since across devices a maximum would need an all-reduce of its own."""
 
-    def excess(leaf: Array) -> Array:
+    def term(leaf: Array) -> Array:
         limit = threshold.astype(leaf.real.dtype)
         if order != jnp.inf:
             return (jnp.abs(leaf) / jnp.maximum(limit, jnp.finfo(limit.dtype).tiny)) ** order
@@ -76,22 +88,31 @@ def _is_within(g: Tree, threshold: Array, order: float) -> Array:
             return jnp.maximum(jnp.abs(leaf) - limit, 0)
         return jnp.abs(leaf - jnp.clip(leaf, -limit, limit))
 
-    return vectors.total(excess, g, dtype=threshold.dtype) <= (0 if order == jnp.inf else 1)
+    total = vectors.total(term, g, dtype=threshold.dtype)
+    return total if order == jnp.inf else total - 1
 
 
-def newton_first(problem: Problem, state: State) -> State:
-    """Make a new search's first trial `−g·d / d·Hd`, wherever that curvature is positive."""
+def newton_step(gradient: Operator, x: Tree, d: Tree, slope: Array, fallback: Array) -> Array:
+    """`−g·d / d·Hd`, wherever that curvature is positive."""
+    hd = jax.grad(lambda x: vectors.dot(gradient(x), d, slope.dtype))(x)
+    step = -slope / vectors.dot(optax.tree.conj(hd), d, slope.dtype)
+    return jnp.where(jnp.isfinite(step) & (step > 0), step, fallback)
 
-    def aim(state: State) -> State:
-        d, search = state.direction.d, state.search
-        hd = jax.grad(lambda x: vectors.dot(problem.objective(x)[1], d, problem.dtype))(state.x)
-        step = -search.origin.slope / vectors.dot(jax.tree.map(jnp.conj, hd), d, problem.dtype)
-        step = jnp.where(jnp.isfinite(step) & (step > 0), step, search.step)
-        return state._replace(
-            search=search._replace(step=step), nfev=state.nfev + 1, njev=state.njev + 1
+
+def newton_first(problem: Problem, state: State) -> Control:
+    """Make a new search's first trial the Newton step."""
+
+    def aim(control: Control) -> Control:
+        search = control.search
+        step = newton_step(
+            lambda x: problem.objective(x)[1], state.x, state.direction.d, search.origin.slope, search.step
+        )
+        return control._replace(
+            search=search._replace(step=step), nfev=control.nfev + 1, njev=control.njev + 1
         )
 
-    wanted = in_phase(state, Phase.SEARCH) & (state.search.trials == 0)
+    control = state.control
+    wanted = control.is_in(Phase.SEARCH) & (control.search.trials == 0)
     if problem.maxfev is not None:
-        wanted &= state.nfev + 2 < problem.maxfev
-    return when(wanted, aim, state)
+        wanted &= control.nfev + 2 < problem.maxfev
+    return when(wanted, aim, control)

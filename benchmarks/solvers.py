@@ -1,0 +1,176 @@
+"""jaxcg and its peers behind one interface. All stop at ‖g‖∞ ≤ 1e-6 or 10,000 iterations."""
+
+import dataclasses
+import time
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import optimistix
+import scipy.optimize
+from jax import Array
+
+import jaxcg
+
+GTOL = 1e-6
+MAXITER = 10_000
+
+Fun = Callable[[Array], Array]
+
+
+class Answer(NamedTuple):
+    x: Any
+    nf: Any  # values
+    ng: Any  # gradients
+
+
+class Timing(NamedTuple):
+    answer: Any
+    seconds: float
+    compile_seconds: float  # tracing included
+    bytes_held: int  # temporaries and output
+
+
+def best_time(run: Callable[[], Any], budget: float = 1.0, most: int = 7) -> tuple[Any, float]:
+    """The output and the shortest time of up to `most` runs that fit in the budget."""
+    times: list[float] = []
+    while True:
+        start = time.perf_counter()
+        output = jax.block_until_ready(run())
+        times.append(time.perf_counter() - start)
+        if sum(times) > budget or len(times) == most:
+            return output, min(times)
+
+
+def time_jitted(function: Callable[..., Any], *args: Any, budget: float = 1.0) -> Timing:
+    start = time.perf_counter()
+    compiled = jax.jit(lambda *args: function(*args)).lower(*args).compile()
+    compile_seconds = time.perf_counter() - start
+    memory = compiled.memory_analysis()
+    held = memory.temp_size_in_bytes + memory.output_size_in_bytes
+    return Timing(*best_time(lambda: compiled(*args), budget), compile_seconds, held)
+
+
+def ours(**options: Any) -> Callable[..., Answer]:
+    def solve(fun: Fun, x0: Array, bounds: Any = None) -> Answer:
+        res = jaxcg.minimize(fun, x0, gtol=GTOL, maxiter=MAXITER, bounds=bounds, **options)
+        return Answer(res.x, res.nfev, res.njev)
+
+    return solve
+
+
+def optax_lbfgs(fun: Fun, x0: Array) -> Answer:
+    optimiser, value_and_grad = optax.lbfgs(), optax.value_and_grad_from_state(fun)
+
+    def going(carry: Any) -> Array:
+        count, grad = optax.tree.get(carry[1], "count"), optax.tree.get(carry[1], "grad")
+        return (count == 0) | ((jnp.max(jnp.abs(grad)) > GTOL) & (count < MAXITER))
+
+    def step(carry: Any) -> Any:
+        x, state, calls = carry
+        value, grad = value_and_grad(x, state=state)
+        updates, state = optimiser.update(grad, state, x, value=value, grad=grad, value_fn=fun)
+        return x + updates, state, calls + optax.tree.get(state, "info").num_linesearch_steps
+
+    x, _, calls = jax.lax.while_loop(going, step, (x0, optimiser.init(x0), 1))
+    return Answer(x, calls, calls)
+
+
+class _GradientStoppedCG(optimistix.NonlinearCG):
+    def terminate(self, fn: Any, y: Any, args: Any, options: Any, state: Any, tags: Any) -> Any:
+        small = jnp.max(jnp.abs(state.f_info.grad)) <= GTOL
+        return small & ~state.first_step, optimistix.RESULTS.successful
+
+
+def optimistix_cg(fun: Fun, x0: Array) -> Answer:
+    """Given a gradient test. Its steps are single trials, so it gets ten times as many."""
+    solver = _GradientStoppedCG(rtol=0.0, atol=0.0)
+    found = optimistix.minimise(lambda x, _: fun(x), solver, x0, max_steps=10 * MAXITER, throw=False)
+    return Answer(found.value, jnp.nan, jnp.nan)
+
+
+def jaxopt_cg(fun: Fun, x0: Array) -> Answer:
+    """Stops on the stricter 2-norm."""
+    import jaxopt
+
+    x, state = jaxopt.NonlinearCG(fun, tol=GTOL, maxiter=MAXITER).run(x0)
+    return Answer(x, state.num_fun_eval, state.num_grad_eval)
+
+
+@dataclasses.dataclass
+class HostObjective:
+    """A jitted objective for solvers that run on the host, counting their calls."""
+
+    fun: Fun
+    nf: int = 0
+    ng: int = 0
+
+    def __post_init__(self) -> None:
+        self._value, self._both = jax.jit(self.fun), jax.jit(jax.value_and_grad(self.fun))
+        self._gradient = jax.jit(jax.grad(self.fun))
+
+    def warm_up(self, x: np.ndarray) -> None:
+        jax.block_until_ready((self._value(x), self._gradient(x), self._both(x)))
+
+    def value(self, x: np.ndarray) -> float:
+        self.nf += 1
+        return float(self._value(x))
+
+    def gradient(self, x: np.ndarray) -> np.ndarray:
+        self.ng += 1
+        return np.asarray(self._gradient(x))
+
+    def both(self, x: np.ndarray) -> tuple[float, np.ndarray]:
+        self.nf, self.ng = self.nf + 1, self.ng + 1
+        value, gradient = self._both(x)
+        return float(value), np.asarray(gradient)
+
+
+HostSolver = Callable[[HostObjective, np.ndarray, Any], np.ndarray]
+
+
+def time_on_host(
+    solver: HostSolver, objective: HostObjective, x0: Array, bounds: Any = None, budget: float = 1.0
+) -> Timing:
+    def run() -> Answer:
+        objective.nf = objective.ng = 0
+        return Answer(solver(objective, np.array(x0), bounds), objective.nf, objective.ng)
+
+    objective.warm_up(np.array(x0))
+    return Timing(*best_time(run, budget), np.nan, 0)
+
+
+def scipy_solver(method: str) -> HostSolver:
+    options = {"gtol": GTOL, "maxiter": MAXITER}
+    if method == "L-BFGS-B":
+        options |= {"ftol": 0, "maxfun": 100 * MAXITER}
+
+    def solve(objective: HostObjective, x0: np.ndarray, bounds: Any) -> np.ndarray:
+        box = None if bounds is None else scipy.optimize.Bounds(*map(np.asarray, bounds))
+        return scipy.optimize.minimize(
+            objective.both, x0, jac=True, method=method, bounds=box, options=options
+        ).x
+
+    return solve
+
+
+def cg_descent(memory: int) -> HostSolver:
+    def solve(objective: HostObjective, x0: np.ndarray, bounds: Any) -> np.ndarray:
+        import pycgdescent
+
+        def gradient(out: np.ndarray, x: np.ndarray) -> None:
+            out[:] = objective.gradient(x)
+
+        def both(out: np.ndarray, x: np.ndarray) -> float:
+            value, out[:] = objective.both(x)
+            return value
+
+        options = pycgdescent.OptimizeOptions(memory=memory, maxit=MAXITER)
+        return pycgdescent.minimize(
+            objective.value, x0, jac=gradient, funjac=both, tol=GTOL, options=options
+        ).x
+
+    return solve

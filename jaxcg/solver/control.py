@@ -1,0 +1,166 @@
+"""The solver's decisions, all on scalars: what to do with a trial, and what to evaluate next."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcg import _vectors as vectors
+from jaxcg._control import first, like, select
+from jaxcg.line_search import base as searches
+from jaxcg.line_search.base import Outcome, Search
+from jaxcg.line_search.first_trial import LastStep, first_trial
+from jaxcg.solver import probe, shortcut, stopping
+from jaxcg.solver.direction import Heading, Landing
+from jaxcg.solver.precision import noise_at
+from jaxcg.solver.result import Status
+from jaxcg.solver.state import Control, Phase, Problem
+from jaxcg.solver.trial import Reading
+
+
+class Verdict(NamedTuple):
+    """What to do with a trial."""
+
+    moves: Array  # whether it becomes the iterate
+    ratio: Array  # the step to take over the trial's step: 1 unless there is a shortcut
+    landing: Landing
+    search: Search  # how the search goes on otherwise
+
+
+def initial(problem: Problem) -> Control:
+    """The first pass takes a step of zero, so the loop evaluates the start as well."""
+    zero, count = jnp.zeros((), problem.dtype), jnp.int32(0)
+    valid = True if problem.box is None else problem.box.is_valid()
+    return Control(
+        value=zero + jnp.inf,
+        nit=count,
+        nfev=count,
+        njev=count,
+        status=jnp.where(valid, jnp.int32(Status.RUNNING), jnp.int32(Status.INVALID_BOUNDS)),
+        phase=jnp.int32(Phase.TAKE),
+        drift=zero,
+        search=searches.begin(zero, zero, zero, zero, zero, count),
+        watch=stopping.initial_watch(problem),
+    )
+
+
+def judge(problem: Problem, control: Control, reading: Reading) -> Verdict:
+    control = _counted(control, reading)
+    search = _search_step(problem, control, reading)
+    taken = control.is_in(Phase.TAKE)
+    moves = taken | (control.is_in(Phase.SEARCH) & (search.outcome == int(Outcome.ACCEPTED)))
+    ratio = jnp.ones_like(control.value)
+    if problem.shortcuts:
+        ratio = shortcut.ratio(problem, control, reading)
+        reading = shortcut.reading_at(ratio, control, reading)
+        moves |= ratio != 1
+    landing = Landing(
+        step=ratio * control.search.step,
+        slope=reading.slope,
+        scale=vectors.safe_scale(reading.g_sum / problem.n),
+        restart=control.watch.probing | reading.bent,
+        forget=taken,
+    )
+    return Verdict(moves, ratio, landing, search)
+
+
+def _counted(control: Control, reading: Reading) -> Control:
+    return control._replace(
+        nfev=control.nfev + 1, njev=control.njev + jnp.int32(reading.has_gradient)
+    )
+
+
+def _search_step(problem: Problem, control: Control, reading: Reading) -> Search:
+    """The line search's own step, and the cases in which the solver accepts a trial regardless."""
+    search = control.search._replace(has_slope=jnp.asarray(reading.has_gradient))
+    slope = jnp.where(jnp.isfinite(reading.g_sum), reading.slope, jnp.nan)
+    judged = searches.step(problem.line_search, search, reading.value, slope)
+    best = (judged.best_step == search.step) & reading.has_gradient
+    # Past a bound the path has a corner, where the slope may jump over the range the search wants.
+    wanted = best & reading.bent & (slope >= 0.9 * search.origin.slope)
+    if problem.shortcuts:
+        wanted |= reading.passed & (reading.value <= search.ceiling)
+    if problem.maxfev is not None:
+        wanted |= best & (control.nfev >= problem.maxfev)
+    return searches.end(judged, wanted, Outcome.ACCEPTED, search.step)
+
+
+def follow(
+    problem: Problem,
+    control: Control,
+    reading: Reading,
+    verdict: Verdict,
+    headings: tuple[Heading, Heading],
+    x_sum: Array,
+) -> Control:
+    """The control for the next pass, given the headings before and after the verdict."""
+    control = _counted(control, reading)
+    moved = like(_after_move(problem, control, reading, verdict, headings, x_sum), control)
+    probed = like(_after_probe(problem, control, reading), control)
+    # A search that ends badly names its best step, and the next pass takes it.
+    ended = verdict.search.outcome != int(Outcome.SEARCHING)
+    searched = control._replace(
+        search=verdict.search, phase=jnp.where(ended, int(Phase.TAKE), control.phase)
+    )
+    stayed = select(control.is_in(Phase.PROBE), probed, searched)
+    return stopping.with_limits(problem, select(verdict.moves, moved, stayed))
+
+
+def _after_move(
+    problem: Problem,
+    control: Control,
+    reading: Reading,
+    verdict: Verdict,
+    headings: tuple[Heading, Heading],
+    x_sum: Array,
+) -> Control:
+    """Adopt the trial, and start what comes next: a search, a probe or nothing."""
+    (old, new), landing = headings, verdict.landing
+    drift, interpolated = control.drift, False
+    if problem.shortcuts:
+        reading = shortcut.reading_at(verdict.ratio, control, reading)
+        drift, interpolated = shortcut.drift(control, verdict.ratio), verdict.ratio != 1
+    nit = control.nit + jnp.int32(landing.step > 0)
+    watch = stopping.observe(problem, control, reading, x_sum / problem.n)
+    status = stopping.status_at_iterate(problem, control, reading, watch)
+    ends = status != int(Status.RUNNING)
+    probes = stopping.needs_probe(problem, watch, nit) & ~ends
+    # An interpolated point is evaluated before anything is concluded from it, or if its gradient
+    # has cancelled.
+    doubtful = interpolated & (probes | ends | (new.gg < 1e-6 * old.gg))
+
+    informative = ~(landing.forget | control.watch.probing)
+    last = LastStep.along(old.line, jnp.where(informative, landing.step, 0), landing.slope)
+    step = first_trial(problem.line_search.first_trial, new.line, last)
+    control = control._replace(
+        value=reading.value,
+        nit=nit,
+        status=jnp.where(doubtful, control.status, status),
+        phase=first((doubtful, Phase.TAKE), (probes, Phase.PROBE), default=int(Phase.SEARCH)),
+        drift=drift,
+        watch=watch,
+    )
+    step = first((doubtful, 0), (probes, 1), default=step)
+    return control._replace(search=_begin(problem, control, new.line.slope, step))
+
+
+def _after_probe(problem: Problem, control: Control, reading: Reading) -> Control:
+    """Go on with the probe, or end it: with the solve, or with a search along what is left."""
+    cleared, rounds = probe.has_cleared(reading), control.search.trials + 1
+    failed = ~cleared & (rounds > probe.ROUNDS)
+    status = stopping.status_when_cleared(problem, control, reading)
+    step = first((rounds < probe.ROUNDS, 1), (failed, 100), default=jnp.zeros_like(control.value))
+    search = _begin(problem, control, reading.slope, step)
+    return control._replace(
+        status=jnp.where(cleared, status, control.status),
+        phase=jnp.where(failed, int(Phase.SEARCH), control.phase),
+        search=search._replace(trials=jnp.where(failed, 0, rounds)),
+        watch=select(failed, stopping.after_failed_probe(control.watch), control.watch),
+    )
+
+
+def _begin(problem: Problem, control: Control, slope: Array, step: Array) -> Search:
+    value, start = control.value, control.watch.start_value
+    noise = noise_at(problem.precision, value, control.watch.noise)
+    ceiling = jnp.minimum(value + noise, start + problem.tolerances.noise * jnp.abs(start))
+    return searches.begin(value, slope, step, noise, ceiling, seed=control.nit)

@@ -1,0 +1,55 @@
+"""Every test runs in float64 on four CPU devices, under JAX's strict promotion rules."""
+
+import jax
+import pytest
+from hypothesis import HealthCheck, settings
+
+jax.config.update("jax_num_cpu_devices", 4)
+jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_numpy_dtype_promotion", "strict")
+jax.config.update("jax_numpy_rank_promotion", "raise")
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    database=None,
+    deadline=None,
+    max_examples=40,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture
+def float32_mode():
+    """JAX as it starts."""
+    with jax.enable_x64(False):
+        yield
+
+
+@pytest.fixture
+def standard_promotion():
+    """For other libraries, and for objectives that mix dtypes as users do."""
+    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+        yield
+
+
+@pytest.fixture
+def compiles():
+    """A list that grows by one for each compilation."""
+    seen = []
+
+    def listen(event, _seconds, **_):
+        if event.endswith("backend_compile_duration"):
+            seen.append(event)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield seen
+    jax.monitoring.unregister_event_duration_listener(listen)
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _release_compiled_code():
+    # Hundreds of live executables would exhaust the process's memory mappings.
+    yield
+    jax.clear_caches()
