@@ -14,6 +14,7 @@ from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
 Tree: TypeAlias = Any
+Operator: TypeAlias = Callable[[Tree], Tree]
 
 
 def widen(leaf: Array) -> Array:

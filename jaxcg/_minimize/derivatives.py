@@ -18,9 +18,8 @@ from jax.custom_derivatives import SymbolicZero, zero_from_primal
 from jaxcg import _vectors as vectors
 from jaxcg._minimize import linear_solve
 from jaxcg._staging import Staged, call_compiled
-from jaxcg._vectors import Tree
+from jaxcg._vectors import Operator, Tree
 from jaxcg.solver.bounds import Box
-from jaxcg.solver.memory import Operator
 from jaxcg.solver.result import Result
 from jaxcg.solver.state import Problem
 from jaxcg.solver.stopping import is_solved

@@ -8,8 +8,7 @@ from jax import Array, lax
 
 from jaxcg import _vectors as vectors
 from jaxcg._control import like, vary, varying_axes
-from jaxcg._vectors import Tree
-from jaxcg.solver.memory import Operator
+from jaxcg._vectors import Operator, Tree
 
 
 class _Iterate(NamedTuple):

@@ -20,7 +20,6 @@ from jaxcg.line_search.base import LineSearch
 from jaxcg.rules.products import Rule
 from jaxcg.rules.restart import Restart
 from jaxcg.solver import history, method
-from jaxcg.solver.direction import Steering
 from jaxcg.solver.result import Result
 from jaxcg.solver.state import Problem
 
@@ -65,8 +64,11 @@ class Options:
         """The problem, and `x` as the loop needs it."""
         objective, x = self.objective.stage_all(variables, x, args)
         dtype = vectors.scalar_dtype(objective.output[:2])
-        steering = self._steering(variables, x, dtype)
-        search = method.choose_search(self.line_search, self.beta, steering.has_memory)
+        preconditioner = self.preconditioner
+        if preconditioner is not None:
+            preconditioner = read_preconditioner(preconditioner, variables, x)
+        steering = method.choose_steering(self.beta, self.restart, self.memory, x, dtype, preconditioner)
+        search = method.choose_search(self.line_search, self.beta, steering.is_quasi_newton)
         values_only = search._values_only and self.objective.jac is not True
         maxiter = self.maxiter
         if maxiter is None:
@@ -85,20 +87,9 @@ class Options:
             norm=float(self.norm),
             history_length=int(maxiter) + 1 if self.history else 0,
             # A callback is promised true values, so it rules out interpolated iterates.
-            shortcuts=method.takes_shortcuts(self.beta, self.line_search, steering)
-            and self.callback is None
-            and self.bounds is None,
+            shortcuts=method.takes_shortcuts(self.beta, self.line_search)
+            and self.callback is None,
         ), x
-
-    def _steering(self, variables: Variables, x: list[Array], dtype: jnp.dtype) -> Steering:
-        dense, pairs = False, self.memory or 0
-        if self.memory is None and method.is_auto(self.beta):
-            dense, pairs = method.automatic_memory(x, self.preconditioner is not None)
-        steering = method.choose_steering(self.beta, self.restart, pairs, dtype, dense=dense)
-        if self.preconditioner is None:
-            return steering
-        preconditioner = read_preconditioner(self.preconditioner, variables, x)
-        return dataclasses.replace(steering, preconditioner=preconditioner)
 
 
 def _check_history_fits(maxiter: int | Array) -> None:

@@ -10,7 +10,7 @@ from jaxcg import _vectors as vectors
 from jaxcg._checks import is_traced
 from jaxcg._minimize.variables import Variables
 from jaxcg._staging import stage
-from jaxcg.solver.memory import Operator
+from jaxcg._vectors import Operator
 
 
 def read_preconditioner(preconditioner: Any, variables: Variables, x: list[Array]) -> Operator:

@@ -42,7 +42,7 @@ def extrapolate(previous: Point, low: Point, noise: Array, trials: Array) -> Arr
     cubic, _ = _minimisers(previous, low, noise)
     secant = previous.slope / (previous.slope - low.slope)
     count = trials.astype(low.step.dtype)
-    most = 10 * count * count
-    factor = first((cubic > 1, cubic), (secant > 1, secant), default=most)
+    most = 100 * count * count
+    factor = first((cubic > 1, cubic), (secant > 1, 2 * secant), default=most)
     least = jnp.where(trials > 2, count, 1.01)
     return previous.step + jnp.clip(factor, least, most) * (low.step - previous.step)

@@ -58,8 +58,8 @@ def judge(problem: Problem, control: Control, reading: Reading) -> Verdict:
         step=ratio * control.search.step,
         slope=reading.slope,
         scale=vectors.safe_scale(reading.g_sum / problem.n),
-        restart=control.watch.probing | reading.bent,
-        forget=taken,
+        restart=taken | control.watch.probing | reading.bent,
+        forget=taken & (control.drift == 0),
     )
     return Verdict(moves, ratio, landing, search)
 
@@ -79,7 +79,10 @@ def _search_step(problem: Problem, control: Control, reading: Reading) -> Search
     # Past a bound the path has a corner, where the slope may jump over the range the search wants.
     wanted = best & reading.bent & (slope >= 0.9 * search.origin.slope)
     if problem.shortcuts:
-        wanted |= reading.passed & (reading.value <= search.ceiling)
+        # An interpolated origin may be too wrong for any step to meet the conditions.
+        misled = (control.drift > 0) & (judged.trials >= 6) & (judged.outcome == int(Outcome.SEARCHING))
+        judged = searches.end(judged, misled, Outcome.FAILED, judged.best_step)
+        wanted |= reading.passed & (reading.value <= search.ceiling) & (reading.value > -jnp.inf)
     if problem.maxfev is not None:
         wanted |= best & (control.nfev >= problem.maxfev)
     return searches.end(judged, wanted, Outcome.ACCEPTED, search.step)
@@ -129,7 +132,7 @@ def _after_move(
     # has cancelled.
     doubtful = interpolated & (probes | ends | (new.gg < 1e-6 * old.gg))
 
-    informative = ~(landing.forget | control.watch.probing)
+    informative = control.is_in(Phase.SEARCH) & ~control.watch.probing
     last = LastStep.along(old.line, jnp.where(informative, landing.step, 0), landing.slope)
     step = first_trial(problem.line_search.first_trial, new.line, last)
     control = control._replace(
@@ -162,5 +165,5 @@ def _after_probe(problem: Problem, control: Control, reading: Reading) -> Contro
 def _begin(problem: Problem, control: Control, slope: Array, step: Array) -> Search:
     value, start = control.value, control.watch.start_value
     noise = noise_at(problem.precision, value, control.watch.noise)
-    ceiling = jnp.minimum(value + noise, start + problem.tolerances.noise * jnp.abs(start))
+    ceiling = jnp.minimum(value + noise, start + 32 * float(jnp.finfo(problem.precision).eps) * jnp.abs(start))
     return searches.begin(value, slope, step, noise, ceiling, seed=control.nit)

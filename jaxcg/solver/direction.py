@@ -9,11 +9,11 @@ from jax import Array
 
 from jaxcg import _vectors as vectors
 from jaxcg._staging import static
-from jaxcg._vectors import Tree
+from jaxcg._vectors import Operator, Tree
 from jaxcg.line_search.first_trial import Line
 from jaxcg.rules import restart as restarts
 from jaxcg.rules.products import Products, Rule, coefficients
-from jaxcg.solver.memory import Dense, Memory, Operator, Pairs
+from jaxcg.solver.memory import Dense, Diagonal, Memory, Pairs
 
 
 @jax.tree_util.register_dataclass
@@ -28,12 +28,13 @@ class Steering:
     rule: Rule | None
     restart: restarts.Restart
     preconditioner: Operator | None = None
+    metric: type[Memory] | None = static(None)
     pairs: int = static(0)
-    dense: bool = static(False)
 
     @property
-    def has_memory(self) -> bool:
-        return self.dense or self.pairs > 0
+    def is_quasi_newton(self) -> bool:
+        """Whether directions have the right length, so that a search should try α = 1."""
+        return self.metric in (Pairs, Dense)
 
     def precondition(self, g: Tree) -> Tree:
         return g if self.preconditioner is None else self.preconditioner(g)
@@ -67,10 +68,12 @@ class Landing(NamedTuple):
 def initial(steering: Steering, x: Tree, dtype: jnp.dtype) -> Direction:
     """The state before the first gradient is known."""
     memory = None
-    if steering.dense:
-        memory = Dense.empty(x, dtype)
-    elif steering.pairs:
+    if steering.metric is Pairs:
         memory = Pairs.empty(x, steering.pairs, dtype)
+    elif steering.metric is Dense:
+        memory = Dense.empty(x, dtype)
+    elif steering.metric is Diagonal:
+        memory = Diagonal.empty(x)
     zero = jnp.zeros((), dtype)
     d = jax.tree.map(lambda leaf: jnp.zeros_like(vectors.widen(leaf)), x)
     return Direction(d, Heading(Line(zero, zero, zero + 1), zero, zero, jnp.int32(0)), memory)
@@ -103,7 +106,9 @@ def turn(
     plain = memory is None and steering.preconditioner is None
     gz, yz = vectors.dot(g, z, dtype), vectors.dot(y, z, dtype)
     yy = vectors.dot(y, vectors.scale(landing.scale, y), dtype) if plain else None
-    learnt = None if memory is None else memory.learnt
+    learnt = memory.learnt if isinstance(memory, Pairs | Dense) else None
+    if isinstance(memory, Diagonal):
+        landing = landing._replace(restart=landing.restart | (memory.learnt == 0))
     a, b, heading = _steer(steering, old.heading, landing, gz, yz, yy, learnt)
 
     def combine(z: Array, d: Array) -> Array:
@@ -131,7 +136,7 @@ def _steer(
         unit = jnp.where((learnt == 0) & (gg > 0), scale * jax.lax.rsqrt(gg), 1)
         gg = unit * gg
     if steering.rule is None:
-        age = jnp.where(restart, 0, old.age + 1)
+        age = jnp.where(learnt == 0, 0, old.age + 1)
         return -unit, jnp.zeros_like(gg), Heading(Line(-gg / scale, gg, scale), gg, old.beta, age)
 
     p = _products(old, landing, gg, unit * scale * yz, yy)

@@ -78,6 +78,7 @@ def _move(problem: Problem, state: State, trial: Trial, verdict: Verdict) -> tup
     x, g = trial.x, trial.g
     if problem.shortcuts:
         x, g = shortcut.vector_at(verdict.ratio, (state.x, state.jac), (x, g))
+        x = x if problem.box is None else problem.box.clip(x)  # against rounding
     turned = _turn(problem, state, x, g, verdict.landing)
     state = state._replace(x=x, jac=g, aux=trial.aux, direction=turned)
     return state, vectors.sum_abs(x, problem.dtype)

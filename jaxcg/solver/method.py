@@ -1,14 +1,14 @@
 """From a user's choices to a method, and what `beta="auto"` stands for."""
 
 import dataclasses
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
+from jaxcg import _vectors as vectors
 from jaxcg._checks import check_static_count
 from jaxcg._staging import stage
-from jaxcg._vectors import Tree
+from jaxcg._vectors import Operator, Tree
 from jaxcg.line_search import find_search
 from jaxcg.line_search.base import LineSearch
 from jaxcg.line_search.wolfe import StrongWolfe, Wolfe
@@ -16,8 +16,11 @@ from jaxcg.rules import RULES, find_rule
 from jaxcg.rules.products import Products, Rule, coefficients
 from jaxcg.rules.restart import Restart, own_restart
 from jaxcg.solver.direction import Steering
+from jaxcg.solver.memory import Dense, Diagonal, Memory, Pairs
 
-DENSE_LIMIT = 200  # variables; the matrix costs n² per iteration
+# Numbers of variables up to which "auto" holds each metric.
+_DENSE_LIMIT = 200  # n² numbers
+_DIAGONAL_LIMIT = 500_000  # three vectors
 
 
 def is_auto(beta: str | Rule) -> bool:
@@ -35,42 +38,47 @@ def check_choices(beta: str | Rule, restart: Restart | None, memory: int | None)
         check_static_count("memory", memory, 0)
 
 
-def automatic_memory(x: Tree, preconditioned: bool) -> tuple[bool, int]:
-    """Whether `"auto"` holds a dense metric for these variables and, if not, how many pairs."""
-    leaves = jax.tree.leaves(x)
-    n = sum(leaf.size * (2 if jnp.iscomplexobj(leaf) else 1) for leaf in leaves)
-    if n <= DENSE_LIMIT and not preconditioned:
-        return True, 0
-    return False, 10 if n <= 999 else 0
-
-
-def takes_shortcuts(beta: str | Rule, line_search: str | LineSearch, steering: Steering) -> bool:
-    default_search = isinstance(line_search, str) and line_search.lower() == "strong_wolfe"
-    return is_auto(beta) and default_search and not steering.has_memory and True
+def automatic_metric(x: Tree, preconditioned: bool) -> tuple[type[Memory] | None, int]:
+    """What `"auto"` remembers for these variables, and how many pairs."""
+    n = sum(leaf.size * (2 if jnp.iscomplexobj(leaf) else 1) for leaf in jax.tree.leaves(x))
+    if n <= _DENSE_LIMIT:
+        return (Pairs, 20) if preconditioned else (Dense, 0)
+    return (Diagonal if n <= _DIAGONAL_LIMIT and not preconditioned else None), 0
 
 
 def choose_steering(
-    beta: str | Rule, restart: Restart | None, pairs: int, dtype: jnp.dtype, *, dense: bool = False
+    beta: str | Rule,
+    restart: Restart | None,
+    memory: int | None,
+    x: Tree,
+    dtype: jnp.dtype,
+    preconditioner: Operator | None = None,
 ) -> Steering:
-    if is_auto(beta) and (dense or pairs):
-        return Steering(None, restart or Restart(powell=None), pairs=pairs, dense=dense)
-    if is_auto(beta):
-        rule, own = RULES["hz6"], Restart(powell=None)
-    else:
+    """`memory=None` is 0 for a named rule, and lets `"auto"` choose."""
+    metric, pairs = (Pairs, memory) if memory else (None, 0)
+    if not is_auto(beta):
         rule = find_rule(beta, "beta")
-        own = own_restart(rule)
-    return Steering(_as_pytree(rule, dtype), restart or own, pairs=pairs)
+        restart = restart or own_restart(rule)
+        return Steering(_as_pytree(rule, dtype), restart, preconditioner, metric, pairs)
+    if memory is None:
+        metric, pairs = automatic_metric(x, preconditioner is not None)
+    restart = restart or Restart(powell=None, every=float(6 * max(vectors.size(x), 1)))
+    rule = None if metric in (Pairs, Dense) else _as_pytree(RULES["hz6"], dtype)
+    return Steering(rule, restart, preconditioner, metric, pairs)
 
 
-def choose_search(line_search: str | LineSearch, beta: str | Rule, has_memory: bool) -> LineSearch:
+def choose_search(line_search: str | LineSearch, beta: str | Rule, quasi_newton: bool) -> LineSearch:
     """Options are taken as given; a name gets the settings that suit the directions."""
     search = find_search(line_search)
-    if not isinstance(line_search, str) or not isinstance(search, StrongWolfe | Wolfe):
-        return search
-    if has_memory:
-        c2 = 0.7 if is_auto(beta) else search.c2
+    if isinstance(line_search, str) and isinstance(search, StrongWolfe | Wolfe) and quasi_newton:
+        # A rule needs a near-exact search for conjugacy; a quasi-Newton direction does not.
+        c2 = 0.9 if is_auto(beta) else search.c2
         return dataclasses.replace(search, c2=c2, first_trial="one")
-    return dataclasses.replace(search, c2=0.1, first_trial="same_curvature")
+    return search
+
+
+def takes_shortcuts(beta: str | Rule, line_search: str | LineSearch) -> bool:
+    return is_auto(beta) and isinstance(line_search, str) and line_search.lower() == "strong_wolfe"
 
 
 def _as_pytree(rule: Rule, dtype: jnp.dtype) -> Rule:

@@ -17,7 +17,7 @@ class Tolerances(NamedTuple):
 def tolerances(dtype: DTypeLike) -> Tolerances:
     info = jnp.finfo(dtype)
     if info.bits == 64:
-        return Tolerances(gradient=1e-8, noise=1e-12, near=1e-6, rounding=1e-10)
+        return Tolerances(gradient=1e-8, noise=1e-10, near=1e-6, rounding=1e-10)
     if info.bits == 32:
         return Tolerances(gradient=1e-5, noise=4e-6, near=2e-4, rounding=2e-5)
     eps = float(info.eps)

@@ -21,15 +21,16 @@ def ratio(problem: Problem, control: Control, reading: Reading) -> Array:
     secant = origin.slope / (origin.slope - reading.slope)
     misfit = jnp.abs(reading.value - origin.value - step * (origin.slope + reading.slope) / 2)
     decrease = -step * origin.slope
-    allowed = 1e-2 * decrease * jnp.minimum(secant, 1 / secant) + control.search.noise
+    allowed = 1e-3 * decrease * jnp.minimum(secant, 1 / secant**2) + control.search.noise
     last = control.nit + 1 >= problem.maxiter
     if problem.maxfev is not None:
         last |= control.nfev >= problem.maxfev
     applies = (
         control.is_in(Phase.SEARCH)
         & (secant > 0.01)
+        & (secant * step < 0.99 * reading.room)
         & (misfit <= allowed)
-        & (drift(control, secant) < 100)
+        & (drift(control, secant) < float(jnp.finfo(problem.precision).eps) ** -0.25)
         & ~(reading.passed | reading.bent | last | control.watch.probing)
     )
     return jnp.where(applies, secant, 1)
@@ -41,10 +42,9 @@ def drift(control: Control, ratio: Array) -> Array:
 
 
 def reading_at(ratio: Array, control: Control, reading: Reading) -> Reading:
-    origin = control.search.origin
-    value = origin.value + ratio * control.search.step * origin.slope / 2
+    onward = (ratio - 1) * control.search.step * reading.slope / 2
     return reading._replace(
-        value=jnp.where(ratio == 1, reading.value, value),
+        value=reading.value + jnp.where(ratio == 1, 0, onward),
         slope=jnp.where(ratio == 1, reading.slope, 0),
     )
 

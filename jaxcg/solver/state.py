@@ -79,7 +79,7 @@ class Watch(NamedTuple):
 
     threshold: Array  # for the gradient's norm
     start_value: Array
-    peak_magnitude: Array  # over iterates that no failed search led to
+    peak_magnitude: Array  # over the start and accepted steps
     start_size: Array
     size: Array
     record_value: Array

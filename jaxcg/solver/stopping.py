@@ -37,7 +37,8 @@ def observe(problem: Problem, control: Control, reading: Reading, size: Array) -
     failed = (control.search.outcome == int(Outcome.FAILED)) & (control.drift == 0)
     lower = value < watch.record_value - noise_at(problem.precision, value, watch.noise)
     flatter = magnitude < 0.9 * watch.record_magnitude
-    recovered = (lower | flatter) & control.is_in(Phase.SEARCH)
+    accepted = control.is_in(Phase.SEARCH)
+    recovered = (lower | flatter) & accepted
     threshold = watch.threshold
     if problem.gtol is None:
         first_threshold = problem.tolerances.gradient * jnp.minimum(magnitude, 1)
@@ -45,7 +46,7 @@ def observe(problem: Problem, control: Control, reading: Reading, size: Array) -
     return Watch(
         threshold=threshold,
         start_value=jnp.where(start, value, watch.start_value),
-        peak_magnitude=jnp.maximum(watch.peak_magnitude, jnp.where(failed, 0, magnitude)),
+        peak_magnitude=jnp.maximum(watch.peak_magnitude, jnp.where(start | accepted, magnitude, 0)),
         start_size=jnp.where(start, size, watch.start_size),
         size=size,
         record_value=jnp.where(lower, value, watch.record_value),

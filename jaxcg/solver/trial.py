@@ -1,5 +1,6 @@
 """The one place where the objective is evaluated, and the sums that every pass needs."""
 
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -9,8 +10,7 @@ from jax import Array, lax
 
 from jaxcg import _vectors as vectors
 from jaxcg._control import like, when
-from jaxcg._vectors import Tree
-from jaxcg.solver.memory import Operator
+from jaxcg._vectors import Operator, Tree
 from jaxcg.solver.state import Control, Phase, Problem, State
 
 
@@ -22,6 +22,7 @@ class Reading(NamedTuple):
     g_sum: Array  # Σ|g|; not finite if any entry of the gradient is not
     excess: Array  # positive if the gradient's norm is above the threshold
     clipped: Array | float  # positive if the path has met a bound
+    room: Array | float  # the longest step that meets none
     has_gradient: Array | bool
 
     @property
@@ -47,16 +48,18 @@ def evaluate(problem: Problem, state: State) -> tuple[Trial, Reading]:
     x = lax.optimization_barrier(x if box is None else box.clip(x))
     (value, g, aux), has_gradient = _call(problem, state, x)
 
-    tangent, projected, clipped = d, g, 0.0
+    tangent, projected, clipped, room = d, g, 0.0, math.inf
     if box is not None:
         tangent, projected = box.tangent(x, d), box.project(x, g)
         clipped = vectors.sum_abs(vectors.difference(d, tangent), dtype)
+        room = box.room(state.x, d, dtype)
     return Trial(x, g, aux), Reading(
         value=value.astype(dtype),
         slope=vectors.dot(g, tangent, dtype),
         g_sum=vectors.sum_abs(projected, dtype),
         excess=_excess(projected, state.control.watch.threshold, problem.norm),
         clipped=clipped,
+        room=room,
         has_gradient=has_gradient,
     )
 

@@ -45,7 +45,7 @@ def scale_by_cg(
     method.check_choices(beta, restart, memory)
 
     def steering(params: Tree) -> Steering:
-        return method.choose_steering(beta, restart, memory or 0, vectors.scalar_dtype(params))
+        return method.choose_steering(beta, restart, memory or 0, params, vectors.scalar_dtype(params))
 
     def init(params: Tree) -> ScaleByCGState:
         params = jax.tree.map(jnp.asarray, params)

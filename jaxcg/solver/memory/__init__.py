@@ -1,0 +1,13 @@
+"""Metrics: estimates of the inverse Hessian, learnt from steps `s` and gradient changes `y`.
+
+Each has `learn(s, y, initial, forget)` and `apply(g, initial)`, where `initial` is the user's
+preconditioner.
+"""
+
+from typing import TypeAlias
+
+from jaxcg.solver.memory.dense import Dense
+from jaxcg.solver.memory.diagonal import Diagonal
+from jaxcg.solver.memory.pairs import Pairs
+
+Memory: TypeAlias = Pairs | Dense | Diagonal

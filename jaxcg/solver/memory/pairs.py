@@ -1,0 +1,79 @@
+"""Limited-memory BFGS."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcg import _vectors as vectors
+from jaxcg._vectors import Operator, Tree
+from jaxcg.solver.memory.secant import matvec, normalise
+
+_EXACT = jax.lax.Precision.HIGHEST  # accelerators otherwise multiply matrices in fewer bits
+
+
+def _project(stack: Tree, v: Tree, dtype: jnp.dtype) -> Array:
+    """The inner product of `v` with each stacked vector."""
+
+    def rows(a: Array, b: Array) -> Array:
+        return jnp.real(jnp.tensordot(a, jnp.conj(b), b.ndim, precision=_EXACT)).astype(dtype)
+
+    return jax.tree.reduce(jnp.add, jax.tree.map(rows, stack, v), jnp.zeros((), dtype))
+
+
+def _add_span(v: Tree, weights: Array, stack: Tree) -> Tree:
+    def add(leaf: Array, rows: Array) -> Array:
+        return leaf + jnp.tensordot(weights.astype(rows.dtype), rows, 1, precision=_EXACT)
+
+    return jax.tree.map(add, v, stack)
+
+
+class Pairs(NamedTuple):
+    """L-BFGS on a ring of pairs, with the two loops written as matrix products.
+
+    The loops are triangular solves with `R[i, j] = s_i·y_j`, `i` no newer than `j` (Byrd, Nocedal
+    and Schnabel 1994). `R⁻¹` is kept instead: zeroing a row and column forgets the oldest pair.
+    """
+
+    s: Tree
+    y: Tree
+    r_inverse: Array
+    gamma: Array  # the scale of the initial matrix
+    learnt: Array
+
+    @classmethod
+    def empty(cls, x: Tree, pairs: int, dtype: jnp.dtype) -> "Pairs":
+        stack = jax.tree.map(lambda leaf: jnp.stack([jnp.zeros_like(vectors.widen(leaf))] * pairs), x)
+        return cls(stack, stack, jnp.zeros((pairs, pairs), dtype), jnp.ones((), dtype), jnp.int32(0))
+
+    def learn(self, s: Tree, y: Tree, initial: Operator, forget: Array) -> "Pairs":
+        dtype, pairs = self.gamma.dtype, len(self.r_inverse)
+        s, y, curved = normalise(s, y, dtype)
+        curved &= ~forget
+        slot = self.learnt % pairs
+        others = jnp.arange(pairs, dtype=jnp.int32) != slot
+        kept = jnp.where(others[:, None] & others[None, :] & ~forget, self.r_inverse, 0)
+        new_s, new_y = jax.tree.map(lambda rows, v: rows.at[slot].set(v), (self.s, self.y), (s, y))
+        column = jnp.where(others, -matvec(kept, _project(new_s, y, dtype)), 1)
+        return Pairs(
+            s=new_s,
+            y=new_y,
+            r_inverse=jnp.where(~others[None, :] & curved, column[:, None], kept),
+            gamma=jnp.where(curved, 1 / vectors.dot(y, initial(y), dtype), self.gamma),
+            learnt=jnp.where(forget, 0, self.learnt + curved.astype(jnp.int32)),
+        )
+
+    def without_newest(self) -> "Pairs":
+        pairs = len(self.r_inverse)
+        older = jnp.arange(pairs, dtype=jnp.int32) != (self.learnt - 1) % pairs
+        return self._replace(r_inverse=jnp.where(older[None, :], self.r_inverse, 0))
+
+    def apply(self, g: Tree, initial: Operator) -> Tree:
+        dtype = self.gamma.dtype
+        a = matvec(self.r_inverse, _project(self.s, g, dtype))
+        r = vectors.scale(self.gamma, initial(_add_span(g, -a, self.y)))
+        b = matvec(self.r_inverse.T, a - _project(self.y, r, dtype))
+        return _add_span(r, b, self.s)
+
+
