@@ -88,7 +88,9 @@ class _GradientStoppedCG(optimistix.NonlinearCG):
 def optimistix_cg(fun: Fun, x0: Array) -> Answer:
     """Given a gradient test. Its steps are single trials, so it gets ten times as many."""
     solver = _GradientStoppedCG(rtol=0.0, atol=0.0)
-    found = optimistix.minimise(lambda x, _: fun(x), solver, x0, max_steps=10 * MAXITER, throw=False)
+    found = optimistix.minimise(
+        lambda x, _: fun(x), solver, x0, max_steps=10 * MAXITER, throw=False
+    )
     return Answer(found.value, jnp.nan, jnp.nan)
 
 
@@ -109,11 +111,11 @@ class HostObjective:
     ng: int = 0
 
     def __post_init__(self) -> None:
-        self._value, self._both = jax.jit(self.fun), jax.jit(jax.value_and_grad(self.fun))
+        self._value, self.compiled_both = jax.jit(self.fun), jax.jit(jax.value_and_grad(self.fun))
         self._gradient = jax.jit(jax.grad(self.fun))
 
     def warm_up(self, x: np.ndarray) -> None:
-        jax.block_until_ready((self._value(x), self._gradient(x), self._both(x)))
+        jax.block_until_ready((self._value(x), self._gradient(x), self.compiled_both(x)))
 
     def value(self, x: np.ndarray) -> float:
         self.nf += 1
@@ -125,7 +127,7 @@ class HostObjective:
 
     def both(self, x: np.ndarray) -> tuple[float, np.ndarray]:
         self.nf, self.ng = self.nf + 1, self.ng + 1
-        value, gradient = self._both(x)
+        value, gradient = self.compiled_both(x)
         return float(value), np.asarray(gradient)
 
 

@@ -83,7 +83,9 @@ def test_minima_are_found(results):
         res = results[name]
         tolerance = 1e-5 if res.x.dtype == np.float64 else 1e-3
         assert res.success, (name, res)
-        assert_allclose(res.x, expected, rtol=tolerance, atol=tolerance * (expected == 0), err_msg=name)
+        assert_allclose(
+            res.x, expected, rtol=tolerance, atol=tolerance * (expected == 0), err_msg=name
+        )
         assert res.nfev < 400, name
     assert results["equal_ends"].success
     assert_allclose(results["equal_ends"].x % 1, 0.25, atol=1e-4)
@@ -162,7 +164,9 @@ def test_a_wrong_gradient_is_named(beta):
 @both_rules
 def test_an_unreachable_gtol_names_float32(beta, float32_mode):
     data = np.random.default_rng(0).normal(size=(50, 3))
-    res = jaxcg.minimize(lambda x: jnp.sum(jnp.cosh(data @ x - 1)), np.zeros(3), gtol=1e-10, beta=beta)
+    res = jaxcg.minimize(
+        lambda x: jnp.sum(jnp.cosh(data @ x - 1)), np.zeros(3), gtol=1e-10, beta=beta
+    )
     assert res.status == Status.WORKING_PRECISION and not res.success and res.nfev < 400
     assert "float32" in res.message and "jax_enable_x64" in res.message
 

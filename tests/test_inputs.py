@@ -46,7 +46,9 @@ def test_half_precision_sums_do_not_overflow_or_stall(beta, dtype):
     # g·g is about 4e7 here: past float16's range, and past where bfloat16 can add to it.
     weights = jnp.linspace(50, 150, 1000, dtype=jnp.float32)
     res = jaxcg.minimize(
-        lambda x: jnp.sum(weights * (x.astype(jnp.float32) - 1) ** 2), jnp.zeros(1000, dtype), beta=beta
+        lambda x: jnp.sum(weights * (x.astype(jnp.float32) - 1) ** 2),
+        jnp.zeros(1000, dtype),
+        beta=beta,
     )
     assert res.success and res.x.dtype == dtype
     assert_allclose(res.x.astype(float), 1, atol=0.03)

@@ -24,7 +24,9 @@ def test_new_values_need_no_new_compile(compiles):
     def solves():
         yield jaxcg.minimize(distance, 0.0, (1.0,), gtol=1e-6, maxiter=50)
         yield jaxcg.minimize(distance, jnp.array(2.0), (jnp.array(3.0),), gtol=1e-9, maxiter=70)
-        yield jaxcg.minimize(lambda x, c: distance(x, c), np.array(5.0), (np.float64(4),), gtol=jnp.array(1e-8))
+        yield jaxcg.minimize(
+            lambda x, c: distance(x, c), np.array(5.0), (np.float64(4),), gtol=jnp.array(1e-8)
+        )
 
     jnp.array(2.0), jnp.asarray(jnp.array(2.0), float), jnp.asarray(np.array(2.0), float)
     runs = solves()

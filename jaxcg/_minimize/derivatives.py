@@ -53,7 +53,9 @@ def _tangents(
     # The free variables leave the value unchanged to first order, so it needs no linear solve.
     value_dot, g_dot, _ = _push(problem.objective, theta_dot, x, held_dot)
     value_dot = value_dot * jnp.where(trusted, 1, jnp.nan).astype(value_dot.dtype)
-    system = _System(problem.objective, problem.steering.preconditioner, x, free, trusted, approximate)
+    system = _System(
+        problem.objective, problem.steering.preconditioner, x, free, trusted, approximate
+    )
     x_dot = call_compiled(_solve_with_hessian, system, jax.tree.map(jnp.negative, g_dot))
     x_dot = x_dot if held_dot is None else optax.tree.add(x_dot, held_dot)
     _, g_dot, aux_dot = _push(problem.objective, theta_dot, x, x_dot)

@@ -39,7 +39,9 @@ def solve(operator: Operator, b: Tree, precondition: Operator) -> tuple[Tree, Ar
     b_norm = jnp.sqrt(vectors.dot(b, b, dtype))
 
     def going(it: _Iterate) -> Array:
-        diverging = (it.best_residual < acceptable * b_norm) & (it.residual > 1e4 * it.best_residual)
+        diverging = (it.best_residual < acceptable * b_norm) & (
+            it.residual > 1e4 * it.best_residual
+        )
         return (it.residual > target * b_norm) & ~diverging & (it.count < most_iterations)
 
     def improve(it: _Iterate) -> _Iterate:

@@ -116,7 +116,9 @@ class Monitor:
             # A batch gets one bar, for its slowest lane.
             running = (result.status == int(Status.RUNNING)) & ~stop
             row = result.nit, result.fun, report.gradient_norm, report.threshold, running
-            stop |= call(report.moved | (result.nit == 0) | ~running, host.draw, *map(lane_max, row))
+            stop |= call(
+                report.moved | (result.nit == 0) | ~running, host.draw, *map(lane_max, row)
+            )
         return stop
 
     @contextlib.contextmanager

@@ -53,7 +53,9 @@ class Objective:
         return staged, x
 
     def stage_value(self, variables: Variables, x: list[Array], args: tuple[Any, ...]) -> Staged:
-        return _stage_with(args, x, lambda x, *args: self._read(self.fun(variables.unpack(x), *args))[0])
+        return _stage_with(
+            args, x, lambda x, *args: self._read(self.fun(variables.unpack(x), *args))[0]
+        )
 
     def _evaluate(
         self, variables: Variables, x: list[Array], args: tuple[Any, ...]
@@ -108,7 +110,13 @@ def _is_pair(value: Any) -> bool:
 
 def _describe(value: Any) -> str:
     if isinstance(value, Array | np.ndarray):
-        kind = "complex array" if jnp.iscomplexobj(value) else "vector or array" if value.ndim else "scalar"
+        kind = (
+            "complex array"
+            if jnp.iscomplexobj(value)
+            else "vector or array"
+            if value.ndim
+            else "scalar"
+        )
         return f"a {kind} of shape {value.shape} and dtype {value.dtype}"
     if isinstance(value, tuple | list):
         return f"a {'pair' if len(value) == 2 else 'sequence'} ({type(value).__name__} of {len(value)})"

@@ -67,7 +67,15 @@ class Options:
         preconditioner = self.preconditioner
         if preconditioner is not None:
             preconditioner = read_preconditioner(preconditioner, variables, x)
-        steering = method.choose_steering(self.beta, self.restart, self.memory, x, dtype, preconditioner)
+        steering = method.choose_steering(
+            self.beta,
+            self.restart,
+            self.memory,
+            x,
+            dtype,
+            preconditioner,
+            bounded=self.bounds is not None,
+        )
         search = method.choose_search(self.line_search, self.beta, steering.is_quasi_newton)
         values_only = search._values_only and self.objective.jac is not True
         maxiter = self.maxiter
@@ -88,7 +96,8 @@ class Options:
             history_length=int(maxiter) + 1 if self.history else 0,
             # A callback is promised true values, so it rules out interpolated iterates.
             shortcuts=method.takes_shortcuts(self.beta, self.line_search)
-            and self.callback is None,
+            and self.callback is None
+            and self.bounds is None,
         ), x
 
 

@@ -166,7 +166,9 @@ def _which_vary(node: Tree, integers: bool = True, python_numbers: bool = True) 
             dtype = np.dtype(type(node))
         else:
             return [False]
-        return [jnp.issubdtype(dtype, jnp.inexact) or (integers and jnp.issubdtype(dtype, jnp.integer))]
+        return [
+            jnp.issubdtype(dtype, jnp.inexact) or (integers and jnp.issubdtype(dtype, jnp.integer))
+        ]
     equinox = sys.modules.get("equinox")
     integers = integers and isinstance(node, dict | list | tuple)
     python_numbers = python_numbers and not (equinox and isinstance(node, equinox.Module))

@@ -44,12 +44,3 @@ class Box(NamedTuple):
     def tangent(self, x: Tree, d: Tree) -> Tree:
         """The direction in which the projected path goes on from its point `x`."""
         return vectors.masked(self.is_free(x, jax.tree.map(jnp.negative, d)), d)
-
-    def room(self, x: Tree, d: Tree, dtype: jnp.dtype) -> Array:
-        """The step along `d` at which the first bound is met."""
-
-        def nearest(x: Array, d: Array, lower: Array, upper: Array) -> Array:
-            gap = vectors.difference(jnp.where(d < 0, lower, upper), x)
-            return jnp.min(jnp.where(d == 0, jnp.inf, gap / d), initial=jnp.inf).astype(dtype)
-
-        return jax.tree.reduce(jnp.minimum, jax.tree.map(nearest, x, d, *self))

@@ -80,7 +80,9 @@ def _search_step(problem: Problem, control: Control, reading: Reading) -> Search
     wanted = best & reading.bent & (slope >= 0.9 * search.origin.slope)
     if problem.shortcuts:
         # An interpolated origin may be too wrong for any step to meet the conditions.
-        misled = (control.drift > 0) & (judged.trials >= 6) & (judged.outcome == int(Outcome.SEARCHING))
+        misled = (
+            (control.drift > 0) & (judged.trials >= 6) & (judged.outcome == int(Outcome.SEARCHING))
+        )
         judged = searches.end(judged, misled, Outcome.FAILED, judged.best_step)
         wanted |= reading.passed & (reading.value <= search.ceiling) & (reading.value > -jnp.inf)
     if problem.maxfev is not None:
@@ -165,5 +167,7 @@ def _after_probe(problem: Problem, control: Control, reading: Reading) -> Contro
 def _begin(problem: Problem, control: Control, slope: Array, step: Array) -> Search:
     value, start = control.value, control.watch.start_value
     noise = noise_at(problem.precision, value, control.watch.noise)
-    ceiling = jnp.minimum(value + noise, start + 32 * float(jnp.finfo(problem.precision).eps) * jnp.abs(start))
+    ceiling = jnp.minimum(
+        value + noise, start + 32 * float(jnp.finfo(problem.precision).eps) * jnp.abs(start)
+    )
     return searches.begin(value, slope, step, noise, ceiling, seed=control.nit)

@@ -82,30 +82,35 @@ def initial(steering: Steering, x: Tree, dtype: jnp.dtype) -> Direction:
 def turn(
     steering: Steering,
     old: Direction,
-    g: Tree,
-    s: Tree,
-    y: Tree,
     landing: Landing,
+    g: Tree,
+    g0: Tree,
+    s: Tree,
+    *,
     admissible: Operator = lambda z: z,
+    short_steps: bool = False,
 ) -> Direction:
     """The direction `−θ z + β d`, where `z` is the gradient in the metric.
 
-    `admissible` zeroes the entries of `z` that would leave the bounds.
+    `admissible` zeroes the entries of `z` that would leave the bounds. After a line search `y` is
+    comparable to `g`, so its products follow from the others. With `short_steps` that would cancel,
+    and they are measured.
     """
-    memory, dtype = old.memory, landing.scale.dtype
-    z = scaled = vectors.scale(landing.scale, g)
-    if memory is None:
-        z = steering.precondition(scaled)
-    else:
+    scale, memory, y = landing.scale, old.memory, vectors.difference(g, g0)
+    if memory is not None:
         memory = memory.learn(s, y, steering.precondition, landing.forget)
-        lagged = isinstance(memory, Pairs) and steering.rule is not None
-        z = (memory.without_newest() if lagged else memory).apply(scaled, steering.precondition)
-    z = admissible(z)
+    z = admissible(_in_metric(steering, memory, vectors.scale(scale, g)))
 
-    # Sums that the rule does not read are never computed.
-    plain = memory is None and steering.preconditioner is None
-    gz, yz = vectors.dot(g, z, dtype), vectors.dot(y, z, dtype)
-    yy = vectors.dot(y, vectors.scale(landing.scale, y), dtype) if plain else None
+    gz, yy = vectors.dot(g, z, scale.dtype), None
+    euclidean = memory is None and steering.preconditioner is None
+    if short_steps:
+        yz = vectors.dot(y, z, scale.dtype)
+        yy = vectors.dot(y, vectors.scale(scale, y), scale.dtype) if euclidean else None
+    elif euclidean:
+        # With a factor of its own, each sum is one pass; XLA would write a shared `z` to memory.
+        yz = gz - 2 * vectors.dot(vectors.scale(scale / 2, g0), g, scale.dtype)
+    else:
+        yz = gz - vectors.dot(g0, z, scale.dtype)
     learnt = memory.learnt if isinstance(memory, Pairs | Dense) else None
     if isinstance(memory, Diagonal):
         landing = landing._replace(restart=landing.restart | (memory.learnt == 0))
@@ -115,8 +120,18 @@ def turn(
         # After a restart the old direction need not be finite.
         return vectors.times(a, z) + jnp.where(b == 0, 0, vectors.times(b, d))
 
+    if euclidean:
+        z, a = g, a * scale
     d = vectors.scale(a, z) if steering.rule is None else jax.tree.map(combine, z, old.d)
     return Direction(d, heading, memory)
+
+
+def _in_metric(steering: Steering, memory: Memory | None, g: Tree) -> Tree:
+    if memory is None:
+        return steering.precondition(g)
+    if isinstance(memory, Pairs) and steering.rule is not None:
+        memory = memory.without_newest()
+    return memory.apply(g, steering.precondition)
 
 
 def _steer(
@@ -161,7 +176,6 @@ def _products(old: Heading, landing: Landing, gg: Array, gy: Array, yy: Array | 
         gg=gg,
         g0g0=g0g0,
         gy=gy,
-        # Measuring y·Py would take a second application of the metric.
         yy=2 * gy - gg + g0g0 if yy is None else scale * yy,
         gd=ratio * (scale * landing.slope),
         g0d=ratio * (scale * old.line.slope),

@@ -61,7 +61,9 @@ def one_pass(problem: Problem, state: State) -> State:
     verdict = control.judge(problem, state.control, reading)
 
     old = state.direction.heading
-    state, x_sum = when(verdict.moves, lambda c: _move(problem, c[0], trial, verdict), (state, state.fun))
+    state, x_sum = when(
+        verdict.moves, lambda c: _move(problem, c[0], trial, verdict), (state, state.fun)
+    )
     headings = old, state.direction.heading
     state = state._replace(
         control=control.follow(problem, state.control, reading, verdict, headings, x_sum)
@@ -69,8 +71,7 @@ def one_pass(problem: Problem, state: State) -> State:
     if state.history is not None:
         alpha = verdict.landing.step * old.line.scale
         state = when(verdict.moves, lambda state: _record(problem, state, alpha), state)
-    probing = state.control.is_in(Phase.PROBE)
-    return when(probing, lambda state: probe.aim(problem, state, trial, reading), state)
+    return probe.aim(problem, state, trial, reading)
 
 
 def _move(problem: Problem, state: State, trial: Trial, verdict: Verdict) -> tuple[State, Array]:
@@ -78,7 +79,6 @@ def _move(problem: Problem, state: State, trial: Trial, verdict: Verdict) -> tup
     x, g = trial.x, trial.g
     if problem.shortcuts:
         x, g = shortcut.vector_at(verdict.ratio, (state.x, state.jac), (x, g))
-        x = x if problem.box is None else problem.box.clip(x)  # against rounding
     turned = _turn(problem, state, x, g, verdict.landing)
     state = state._replace(x=x, jac=g, aux=trial.aux, direction=turned)
     return state, vectors.sum_abs(x, problem.dtype)
@@ -86,17 +86,26 @@ def _move(problem: Problem, state: State, trial: Trial, verdict: Verdict) -> tup
 
 def _turn(problem: Problem, state: State, x: Tree, g: Tree, landing: Landing) -> Direction:
     box = problem.box
-    s, y = vectors.difference(x, state.x), vectors.difference(g, state.jac)
+    s = vectors.difference(x, state.x)
     if box is None:
-        return direction.turn(problem.steering, state.direction, g, s, y, landing)
+        return direction.turn(problem.steering, state.direction, landing, g, state.jac, s)
+    # Variables that were held throughout the step tell nothing about the curvature on the face.
     free = box.is_free(x, g)
-    y = vectors.masked(jax.tree.map(lambda free, s: free | (s != 0), free, s), y)
+    g0 = jax.tree.map(
+        lambda free, s, g, g0: jnp.where(free, g0, jnp.where(s != 0, g0 - g, 0)),
+        free,
+        s,
+        g,
+        state.jac,
+    )
 
     def admissible(z: Tree) -> Tree:
         return box.project(x, vectors.masked(free, z))
 
     g = vectors.masked(free, g)
-    return direction.turn(problem.steering, state.direction, g, s, y, landing, admissible)
+    return direction.turn(
+        problem.steering, state.direction, landing, g, g0, s, admissible=admissible
+    )
 
 
 def _gradient_norm(problem: Problem, state: State) -> Array:

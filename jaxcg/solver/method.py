@@ -20,7 +20,7 @@ from jaxcg.solver.memory import Dense, Diagonal, Memory, Pairs
 
 # Numbers of variables up to which "auto" holds each metric.
 _DENSE_LIMIT = 200  # n² numbers
-_DIAGONAL_LIMIT = 500_000  # three vectors
+_MEMORY_LIMIT = 500_000  # up to sixteen vectors
 
 
 def is_auto(beta: str | Rule) -> bool:
@@ -38,12 +38,18 @@ def check_choices(beta: str | Rule, restart: Restart | None, memory: int | None)
         check_static_count("memory", memory, 0)
 
 
-def automatic_metric(x: Tree, preconditioned: bool) -> tuple[type[Memory] | None, int]:
+def automatic_metric(
+    x: Tree, preconditioned: bool, bounded: bool
+) -> tuple[type[Memory] | None, int]:
     """What `"auto"` remembers for these variables, and how many pairs."""
     n = sum(leaf.size * (2 if jnp.iscomplexobj(leaf) else 1) for leaf in jax.tree.leaves(x))
     if n <= _DENSE_LIMIT:
         return (Pairs, 20) if preconditioned else (Dense, 0)
-    return (Diagonal if n <= _DIAGONAL_LIMIT and not preconditioned else None), 0
+    if n > _MEMORY_LIMIT:
+        return None, 0
+    if bounded:  # CG restarts whenever a bound is met, while pairs carry over
+        return Pairs, 8
+    return (None if preconditioned else Diagonal), 0
 
 
 def choose_steering(
@@ -53,6 +59,7 @@ def choose_steering(
     x: Tree,
     dtype: jnp.dtype,
     preconditioner: Operator | None = None,
+    bounded: bool = False,
 ) -> Steering:
     """`memory=None` is 0 for a named rule, and lets `"auto"` choose."""
     metric, pairs = (Pairs, memory) if memory else (None, 0)
@@ -61,20 +68,25 @@ def choose_steering(
         restart = restart or own_restart(rule)
         return Steering(_as_pytree(rule, dtype), restart, preconditioner, metric, pairs)
     if memory is None:
-        metric, pairs = automatic_metric(x, preconditioner is not None)
-    restart = restart or Restart(powell=None, every=float(6 * max(vectors.size(x), 1)))
+        metric, pairs = automatic_metric(x, preconditioner is not None, bounded)
+    restart = restart or Restart(powell=0.5, every=float(6 * max(vectors.size(x), 1)))
     rule = None if metric in (Pairs, Dense) else _as_pytree(RULES["hz6"], dtype)
     return Steering(rule, restart, preconditioner, metric, pairs)
 
 
-def choose_search(line_search: str | LineSearch, beta: str | Rule, quasi_newton: bool) -> LineSearch:
+def choose_search(
+    line_search: str | LineSearch, beta: str | Rule, quasi_newton: bool
+) -> LineSearch:
     """Options are taken as given; a name gets the settings that suit the directions."""
     search = find_search(line_search)
-    if isinstance(line_search, str) and isinstance(search, StrongWolfe | Wolfe) and quasi_newton:
-        # A rule needs a near-exact search for conjugacy; a quasi-Newton direction does not.
-        c2 = 0.9 if is_auto(beta) else search.c2
-        return dataclasses.replace(search, c2=c2, first_trial="one")
-    return search
+    if not (isinstance(line_search, str) and isinstance(search, StrongWolfe | Wolfe)):
+        return search
+    # A published rule needs a near-exact search for conjugacy. "auto" gets exact steps for free
+    # where they matter, on quadratic lines, and a quasi-Newton direction needs none.
+    c2 = (0.9 if quasi_newton else 0.3) if is_auto(beta) else search.c2
+    return dataclasses.replace(
+        search, c2=c2, first_trial="one" if quasi_newton else search.first_trial
+    )
 
 
 def takes_shortcuts(beta: str | Rule, line_search: str | LineSearch) -> bool:

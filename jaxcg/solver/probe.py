@@ -11,9 +11,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcg import _vectors as vectors
-from jaxcg._control import first
+from jaxcg._control import first, lane_max, select, when
+from jaxcg._vectors import Tree
 from jaxcg.solver.precision import tolerances
-from jaxcg.solver.state import Control, Problem, State
+from jaxcg.solver.state import Control, Phase, Problem, State
 from jaxcg.solver.trial import Reading, Trial
 
 ROUNDS = 7  # then one more evaluation, at x itself, gives the slope of what is left
@@ -30,7 +31,18 @@ def _floor(control: Control, reading: Reading) -> Array:
 
 
 def aim(problem: Problem, state: State, trial: Trial, reading: Reading) -> State:
-    """Set the next move, for the variables that `trial` has not cleared."""
+    """While probing, set the next move, for the variables that `trial` has not cleared."""
+    probing = state.control.is_in(Phase.PROBE) & state.control.running
+    # Under vmap both sides of a branch run, unless all lanes share its condition.
+    d = when(
+        lane_max(probing),
+        lambda d: select(probing, _next_move(problem, state, trial, reading), d),
+        state.direction.d,
+    )
+    return state._replace(direction=state.direction._replace(d=d))
+
+
+def _next_move(problem: Problem, state: State, trial: Trial, reading: Reading) -> Tree:
     control, floor = state.control, _floor(state.control, reading)
     g = state.jac if problem.box is None else problem.box.project(state.x, state.jac)
 
@@ -43,8 +55,7 @@ def aim(problem: Problem, state: State, trial: Trial, reading: Reading) -> State
         reach = vectors.times(jnp.where(control.watch.passed, limits.near, limits.rounding), reach)
         return jnp.where(left, -jnp.sign(g) * reach.astype(g.dtype), 0)
 
-    d = jax.tree.map(move, state.x, g, trial.g, state.direction.d)
-    return state._replace(direction=state.direction._replace(d=d))
+    return jax.tree.map(move, state.x, g, trial.g, state.direction.d)
 
 
 def has_cleared(reading: Reading) -> Array:

@@ -116,7 +116,10 @@ class Result:
         return message
 
     def __repr__(self) -> str:
-        rows = {name: _brief(getattr(self, name)) for name in ("success", "fun", "x", "nit", "nfev", "njev")}
+        rows = {
+            name: _brief(getattr(self, name))
+            for name in ("success", "fun", "x", "nit", "nfev", "njev")
+        }
         if isinstance(self.status, Array | np.ndarray) and self.status.dtype.kind == "i":
             rows = {"message": self.message, **rows}
         return "\n".join(f"{name:>8}: {text}" for name, text in rows.items())

@@ -28,10 +28,9 @@ def ratio(problem: Problem, control: Control, reading: Reading) -> Array:
     applies = (
         control.is_in(Phase.SEARCH)
         & (secant > 0.01)
-        & (secant * step < 0.99 * reading.room)
         & (misfit <= allowed)
         & (drift(control, secant) < float(jnp.finfo(problem.precision).eps) ** -0.25)
-        & ~(reading.passed | reading.bent | last | control.watch.probing)
+        & ~(reading.passed | last | control.watch.probing)
     )
     return jnp.where(applies, secant, 1)
 

@@ -1,6 +1,5 @@
 """The one place where the objective is evaluated, and the sums that every pass needs."""
 
-import math
 from typing import Any, NamedTuple
 
 import jax
@@ -22,7 +21,6 @@ class Reading(NamedTuple):
     g_sum: Array  # Σ|g|; not finite if any entry of the gradient is not
     excess: Array  # positive if the gradient's norm is above the threshold
     clipped: Array | float  # positive if the path has met a bound
-    room: Array | float  # the longest step that meets none
     has_gradient: Array | bool
 
     @property
@@ -48,25 +46,21 @@ def evaluate(problem: Problem, state: State) -> tuple[Trial, Reading]:
     x = lax.optimization_barrier(x if box is None else box.clip(x))
     (value, g, aux), has_gradient = _call(problem, state, x)
 
-    tangent, projected, clipped, room = d, g, 0.0, math.inf
+    tangent, projected, clipped = d, g, 0.0
     if box is not None:
         tangent, projected = box.tangent(x, d), box.project(x, g)
         clipped = vectors.sum_abs(vectors.difference(d, tangent), dtype)
-        room = box.room(state.x, d, dtype)
     return Trial(x, g, aux), Reading(
         value=value.astype(dtype),
         slope=vectors.dot(g, tangent, dtype),
         g_sum=vectors.sum_abs(projected, dtype),
         excess=_excess(projected, state.control.watch.threshold, problem.norm),
         clipped=clipped,
-        room=room,
         has_gradient=has_gradient,
     )
 
 
-def _call(
-    problem: Problem, state: State, x: Tree
-) -> tuple[tuple[Array, Tree, Any], Array | bool]:
+def _call(problem: Problem, state: State, x: Tree) -> tuple[tuple[Array, Tree, Any], Array | bool]:
     value_only = problem.value_only
     if value_only is None:
         return problem.objective(x), True
@@ -108,7 +102,11 @@ def newton_first(problem: Problem, state: State) -> Control:
     def aim(control: Control) -> Control:
         search = control.search
         step = newton_step(
-            lambda x: problem.objective(x)[1], state.x, state.direction.d, search.origin.slope, search.step
+            lambda x: problem.objective(x)[1],
+            state.x,
+            state.direction.d,
+            search.origin.slope,
+            search.step,
         )
         return control._replace(
             search=search._replace(step=step), nfev=control.nfev + 1, njev=control.njev + 1

@@ -45,7 +45,9 @@ def scale_by_cg(
     method.check_choices(beta, restart, memory)
 
     def steering(params: Tree) -> Steering:
-        return method.choose_steering(beta, restart, memory or 0, params, vectors.scalar_dtype(params))
+        return method.choose_steering(
+            beta, restart, memory or 0, params, vectors.scalar_dtype(params)
+        )
 
     def init(params: Tree) -> ScaleByCGState:
         params = jax.tree.map(jnp.asarray, params)
@@ -84,7 +86,7 @@ def _update(
     scale = vectors.safe_scale(vectors.mean_abs(g, dtype))
     stuck = (state.count == 0) | ~(step > 0)
     landing = Landing(step, vectors.dot(g, old.d, dtype), scale, restart=stuck, forget=stuck)
-    new = direction.turn(steering, old, g, s, vectors.difference(g, state.previous_updates), landing)
+    new = direction.turn(steering, old, landing, g, state.previous_updates, s, short_steps=True)
     uphill = optax.tree.cast_like(vectors.scale(-1 / scale, new.d), g)
 
     count = optax.safe_increment(state.count)

@@ -58,7 +58,9 @@ def scale_by_line_search(
     def init(params: Tree) -> ScaleByLineSearchState:
         params = jax.tree.map(jnp.asarray, params)
         zero, count = jnp.zeros((), vectors.scalar_dtype(params)), jnp.int32(0)
-        reals = [jnp.finfo(leaf.dtype) for leaf in jax.tree.leaves(params)] or [jnp.finfo(zero.dtype)]
+        reals = [jnp.finfo(leaf.dtype) for leaf in jax.tree.leaves(params)] or [
+            jnp.finfo(zero.dtype)
+        ]
         state = ScaleByLineSearchState(
             learning_rate=zero + 1,
             value=jnp.full((), jnp.inf, max(reals, key=lambda info: info.bits).dtype),
@@ -96,7 +98,9 @@ def scale_by_line_search(
         both = stage(jax.value_and_grad(loss), params)
         value_only = stage(loss, params) if options._values_only else None
         value = jnp.asarray(value).astype(state.noise.dtype)
-        return call_compiled(_update, options, both, value_only, updates, state, params, value, grad)
+        return call_compiled(
+            _update, options, both, value_only, updates, state, params, value, grad
+        )
 
     return optax.GradientTransformationExtraArgs(init, update)
 
@@ -138,7 +142,9 @@ def _update(
     downhill = (line.slope < 0) & jnp.isfinite(line.slope) & jnp.isfinite(value)
     search = searches.end(search, ~downhill, Outcome.FAILED, jnp.zeros_like(step))
 
-    start = _Carry(search, jnp.zeros_like(step), value, like(optax.tree.conj(grad), params), jnp.int32(0))
+    start = _Carry(
+        search, jnp.zeros_like(step), value, like(optax.tree.conj(grad), params), jnp.int32(0)
+    )
     search, step, value, grad, evaluations = _search(options, both, value_only, params, d, start)
 
     accepted = search.outcome == int(Outcome.ACCEPTED)
@@ -179,7 +185,9 @@ def _search(
             search = search._replace(has_slope=search.has_slope | ~searching(carry))
             new = when(search.has_slope, with_gradient, carry)
             value = when(~search.has_slope, lambda _: value_only(point), new.value)
-        slope = jnp.where(search.has_slope, vectors.dot(optax.tree.conj(new.grad), d, value.dtype), 0)
+        slope = jnp.where(
+            search.has_slope, vectors.dot(optax.tree.conj(new.grad), d, value.dtype), 0
+        )
         search = when(searching(carry), lambda s: searches.step(options, s, value, slope), search)
         return like(new._replace(search=search, evaluations=carry.evaluations + 1), carry)
 

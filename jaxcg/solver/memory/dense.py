@@ -58,5 +58,3 @@ def _unflatten(flat: Array, like: Tree) -> Tree:
     shaped = [a.reshape(b.shape).astype(b.dtype) for a, b in zip(pieces, parts, strict=True)]
     joined = structure.unflatten(shaped)
     return jax.tree.map(lambda _, p: jax.lax.complex(*p) if len(p) == 2 else p[0], like, joined)
-
-

@@ -50,7 +50,9 @@ class Diagonal(NamedTuple):
 
         def propose(old: Array, ss: Array, yy: Array) -> Array:
             old = vectors.times(jnp.sqrt(s_size) / jnp.sqrt(y_size), old)
-            new = jnp.clip(jnp.sqrt(ss) / jnp.sqrt(yy), old / _LARGEST_CHANGE, old * _LARGEST_CHANGE)
+            new = jnp.clip(
+                jnp.sqrt(ss) / jnp.sqrt(yy), old / _LARGEST_CHANGE, old * _LARGEST_CHANGE
+            )
             return jnp.where(yy > 0, new, old)
 
         proposed = jax.tree.map(propose, self.weights, self.ss, self.yy)

@@ -8,23 +8,23 @@ from jax import Array
 
 from jaxcg import _vectors as vectors
 from jaxcg._vectors import Operator, Tree
-from jaxcg.solver.memory.secant import matvec, normalise
-
-_EXACT = jax.lax.Precision.HIGHEST  # accelerators otherwise multiply matrices in fewer bits
+from jaxcg.solver.memory.secant import FULL_PRECISION, matvec, normalise
 
 
 def _project(stack: Tree, v: Tree, dtype: jnp.dtype) -> Array:
     """The inner product of `v` with each stacked vector."""
 
     def rows(a: Array, b: Array) -> Array:
-        return jnp.real(jnp.tensordot(a, jnp.conj(b), b.ndim, precision=_EXACT)).astype(dtype)
+        return jnp.real(jnp.tensordot(a, jnp.conj(b), b.ndim, precision=FULL_PRECISION)).astype(
+            dtype
+        )
 
     return jax.tree.reduce(jnp.add, jax.tree.map(rows, stack, v), jnp.zeros((), dtype))
 
 
 def _add_span(v: Tree, weights: Array, stack: Tree) -> Tree:
     def add(leaf: Array, rows: Array) -> Array:
-        return leaf + jnp.tensordot(weights.astype(rows.dtype), rows, 1, precision=_EXACT)
+        return leaf + jnp.tensordot(weights.astype(rows.dtype), rows, 1, precision=FULL_PRECISION)
 
     return jax.tree.map(add, v, stack)
 
@@ -44,8 +44,12 @@ class Pairs(NamedTuple):
 
     @classmethod
     def empty(cls, x: Tree, pairs: int, dtype: jnp.dtype) -> "Pairs":
-        stack = jax.tree.map(lambda leaf: jnp.stack([jnp.zeros_like(vectors.widen(leaf))] * pairs), x)
-        return cls(stack, stack, jnp.zeros((pairs, pairs), dtype), jnp.ones((), dtype), jnp.int32(0))
+        stack = jax.tree.map(
+            lambda leaf: jnp.stack([jnp.zeros_like(vectors.widen(leaf))] * pairs), x
+        )
+        return cls(
+            stack, stack, jnp.zeros((pairs, pairs), dtype), jnp.ones((), dtype), jnp.int32(0)
+        )
 
     def learn(self, s: Tree, y: Tree, initial: Operator, forget: Array) -> "Pairs":
         dtype, pairs = self.gamma.dtype, len(self.r_inverse)
@@ -75,5 +79,3 @@ class Pairs(NamedTuple):
         r = vectors.scale(self.gamma, initial(_add_span(g, -a, self.y)))
         b = matvec(self.r_inverse.T, a - _project(self.y, r, dtype))
         return _add_span(r, b, self.s)
-
-

@@ -1,5 +1,6 @@
 """What the metrics share."""
 
+import functools
 
 import jax
 import jax.numpy as jnp
@@ -8,10 +9,13 @@ from jax import Array
 from jaxcg import _vectors as vectors
 from jaxcg._vectors import Tree
 
+FULL_PRECISION = jax.lax.Precision.HIGHEST  # accelerators otherwise multiply in fewer bits
+
 
 def matvec(matrix: Array, vector: Array) -> Array:
-    """Written as a sum, which fuses with its neighbours and is fast under `vmap`."""
-    return jnp.sum(matrix * vector[None, :], axis=1)
+    if len(vector) <= 8:  # written out, it fuses with its neighbours
+        return functools.reduce(jnp.add, (matrix[:, j] * v for j, v in enumerate(vector)))
+    return jnp.matmul(matrix, vector, precision=FULL_PRECISION)
 
 
 def normalise(s: Tree, y: Tree, dtype: jnp.dtype) -> tuple[Tree, Tree, Array]:
@@ -24,5 +28,3 @@ def normalise(s: Tree, y: Tree, dtype: jnp.dtype) -> tuple[Tree, Tree, Array]:
     factor = jax.lax.rsqrt(jnp.where(curved, sy, 1))
     s, y = jax.tree.map(lambda leaf: jnp.where(curved, vectors.times(factor, leaf), 0), (s, y))
     return s, y, curved
-
-
