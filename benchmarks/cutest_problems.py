@@ -8,7 +8,6 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -39,12 +38,13 @@ def load(kind: str, wanted: list[str], jitter: float = 0.0) -> Iterator[Problem]
         yield Problem(name, lambda x, p=problem, a=problem.args: p.objective(x, a), x0, bounds)
 
 
-def gradient_norm(problem: Problem, x: Array) -> float:
-    g = jax.jit(jax.grad(problem.fun))(x)
-    if problem.bounds is None:
-        return float(jnp.max(jnp.abs(g)))
-    feasible = bool(jnp.all(jnp.clip(x, *problem.bounds) == x))
-    return float(jnp.max(jnp.abs(jnp.clip(x - g, *problem.bounds) - x))) if feasible else np.inf
+def error(x: Array, g: np.ndarray, bounds: tuple[Array, Array] | None) -> float:
+    """The largest entry of the projected gradient; infinite outside the box."""
+    if bounds is None:
+        return float(np.abs(g).max())
+    point, (lower, upper) = np.array(x), map(np.array, bounds)
+    feasible = np.all((lower <= point) & (point <= upper))
+    return float(np.abs(np.clip(point - g, lower, upper) - point).max()) if feasible else np.inf
 
 
 def _packages(kind: str) -> Iterator[types.ModuleType]:

@@ -11,9 +11,9 @@ import optax
 RESULTS = Path("results")
 
 
-def start() -> None:
-    """Switch to float64, and say what the figures were measured with."""
-    jax.config.update("jax_enable_x64", True)
+def start(float64: bool = True) -> None:
+    """Set the precision, and say what the figures were measured with."""
+    jax.config.update("jax_enable_x64", float64)
     RESULTS.mkdir(exist_ok=True)
     print(f"Python {platform.python_version()}, jax {jax.__version__}, optax {optax.__version__}")
 
@@ -26,6 +26,8 @@ def table(title: str, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> N
 
 
 def _cell(value: Any) -> str:
+    if isinstance(value, bool):
+        return "yes" if value else "no"
     if isinstance(value, float):
         return "" if value != value else f"{value:,.0f}" if value >= 1000 else f"{value:.3g}"
     return f"{value:,}" if isinstance(value, int) else str(value)

@@ -79,7 +79,7 @@ def optax_lbfgs(fun: Fun, x0: Array) -> Answer:
     return Answer(x, calls, calls)
 
 
-class _GradientStoppedCG(optimistix.NonlinearCG):
+class GradientStoppedCG(optimistix.NonlinearCG):
     def terminate(self, fn: Any, y: Any, args: Any, options: Any, state: Any, tags: Any) -> Any:
         small = jnp.max(jnp.abs(state.f_info.grad)) <= GTOL
         return small & ~state.first_step, optimistix.RESULTS.successful
@@ -87,7 +87,7 @@ class _GradientStoppedCG(optimistix.NonlinearCG):
 
 def optimistix_cg(fun: Fun, x0: Array) -> Answer:
     """Given a gradient test. Its steps are single trials, so it gets ten times as many."""
-    solver = _GradientStoppedCG(rtol=0.0, atol=0.0)
+    solver = GradientStoppedCG(rtol=0.0, atol=0.0)
     found = optimistix.minimise(
         lambda x, _: fun(x), solver, x0, max_steps=10 * MAXITER, throw=False
     )

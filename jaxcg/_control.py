@@ -19,6 +19,11 @@ def varying_axes(tree: Tree) -> frozenset[Any]:
     return frozenset().union(*(t.manual_axis_type.varying for t in types))
 
 
+def is_split(leaf: Array) -> bool:
+    """Whether the leaf's type says that it is sharded, as it does on a mesh with explicit axes."""
+    return any(axis is not None for axis in jax.typeof(leaf).sharding.spec)
+
+
 def vary(tree: T, axes: frozenset[Any]) -> T:
     """Mark every leaf as varying along `axes`, as a loop's carry must be from its start."""
 
@@ -27,6 +32,19 @@ def vary(tree: T, axes: frozenset[Any]) -> T:
         return lax.pcast(leaf, tuple(missing), to="varying") if missing else leaf
 
     return jax.tree.map(mark, tree) if axes else tree
+
+
+def beside(tree: T, x: Tree) -> T:
+    """`tree` typed to be carried with `x`: on its mesh, and varying as it does."""
+    meshes = [jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(x)]
+    explicit = [mesh for mesh in meshes if mesh.explicit_axes]
+
+    def place(leaf: Array) -> Array:
+        # vmap over a sharded axis cannot batch a constant that belongs to no mesh.
+        homeless = explicit and jax.typeof(leaf).sharding.mesh.empty
+        return jax.reshard(leaf, jax.NamedSharding(explicit[0], jax.P())) if homeless else leaf
+
+    return vary(jax.tree.map(place, tree), varying_axes(x))
 
 
 def like(new: T, old: T) -> T:

@@ -25,7 +25,7 @@ def scaled(x, a, centre, units, scale, offset):
 
 @functools.partial(jax.jit, static_argnames=("beta", "memory"))
 def solve(x0, *args, beta="auto", memory=None):
-    return jaxcg.minimize(scaled, x0, args, has_aux=True, beta=beta, memory=memory)
+    return jaxcg.minimize(scaled, x0, args, has_aux=True, beta=beta, memory=memory, maxiter=2000)
 
 
 def problem(seed, dtype, condition, spread=0.0, scale=1.0, offset=0.0):

@@ -151,7 +151,7 @@ def test_ctrl_c_interrupts(call):
         try:
             assert process.stdout.readline() == "going\n"
             process.send_signal(signal.SIGINT)
-            _, errors = process.communicate(timeout=60)
+            _, errors = process.communicate(timeout=30)
         finally:
             process.kill()
     assert process.returncode != 0 and "KeyboardInterrupt" in errors

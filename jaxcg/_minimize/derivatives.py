@@ -16,6 +16,7 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
 from jaxcg import _vectors as vectors
+from jaxcg._control import vary, varying_axes
 from jaxcg._minimize import linear_solve
 from jaxcg._staging import Staged, call_compiled
 from jaxcg._vectors import Operator, Tree
@@ -67,7 +68,7 @@ differentiable.defjvp(_tangents, symbolic_zeros=True)
 
 
 def _is_moving(tangent: Any) -> bool:
-    return not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.dtypes.float0
+    return not isinstance(tangent, SymbolicZero) and jax.typeof(tangent).dtype != jax.dtypes.float0
 
 
 def _push(objective: Staged, theta_dot: dict[int, Array], x: Tree, x_dot: Tree | None) -> Tree:
@@ -114,6 +115,9 @@ def _solve_with_hessian(system: _System, b: Tree) -> Tree:
     # are taken in reverse mode, which also works for objectives that use custom_vjp.
     _, pull = jax.vjp(lambda x: optax.tree.conj(system.objective(x)[1]), system.x)
 
+    # Inside shard_map, what the solves close over must vary as their vectors do.
+    approximate = vary(jnp.asarray(system.approximate), varying_axes(system.x))
+
     def matvec(v: Tree) -> Tree:
         return system.restrict(pull(system.restrict(v))[0])
 
@@ -124,7 +128,7 @@ def _solve_with_hessian(system: _System, b: Tree) -> Tree:
         rhs = system.restrict(optax.tree.conj(b))
         usable = jax.tree.map(lambda leaf: jnp.where(system.trusted, leaf, 0), rhs)
         x, converged = linear_solve.solve(hessian, usable, system.precondition)
-        good = system.trusted & (converged | system.approximate)
+        good = system.trusted & (converged | approximate)
         if transposed:  # a lane whose result goes unused must not spoil shared parameters
             good |= vectors.mean_abs(b, vectors.scalar_dtype(b)) == 0
         return optax.tree.cast_like(jax.tree.map(lambda a: jnp.where(good, a, jnp.nan), x), b)

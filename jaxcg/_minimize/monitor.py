@@ -3,8 +3,6 @@
 import contextlib
 import dataclasses
 import math
-import signal
-import threading
 from collections.abc import Callable, Hashable, Iterator
 from typing import Any
 
@@ -13,9 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.experimental import io_callback
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from jaxcg._control import lane_max, like
+from jaxcg._minimize.interrupts import Relay
 from jaxcg._minimize.variables import Variables
 from jaxcg._staging import Keyed, static
 from jaxcg.solver.result import Result, Status
@@ -23,9 +22,7 @@ from jaxcg.solver.state import Report
 
 _FLAG = jax.ShapeDtypeStruct((), bool)
 
-# An exception cannot pass through compiled code. For each host that an untraced call is waiting
-# on, this holds the exception that the call is to raise once the loop has stopped.
-_waiting: dict[Keyed, list[BaseException]] = {}
+_waiting: dict[Keyed, Relay] = {}  # by host, the untraced calls now waiting for their loops
 
 
 class _Host:
@@ -72,15 +69,15 @@ class _Host:
             self._bar = None
 
     def _guarded(self, action: Callable[[], bool]) -> np.bool_:
-        errors = _waiting.get(self.key)
+        relay = _waiting.get(self.key)
         try:
-            stop = bool(errors) or action() or not threading.main_thread().is_alive()
+            stop = (relay is not None and relay.is_tripped()) or action()
         except StopIteration:
             stop = True
         except BaseException as error:
-            if errors is None:
+            if relay is None:
                 raise
-            errors.append(error)
+            relay.errors.append(error)
             stop = True
         if stop:
             self.close()
@@ -124,19 +121,14 @@ class Monitor:
     @contextlib.contextmanager
     def relaying_exceptions(self) -> Iterator[None]:
         """Stop the solve on Ctrl-C or an error in the callback, and raise that afterwards."""
-        errors = _waiting[self.host] = []
-        in_main = threading.current_thread() is threading.main_thread()
-        replace = in_main and signal.getsignal(signal.SIGINT) is signal.default_int_handler
-        if replace:
-            signal.signal(signal.SIGINT, lambda *_: errors.append(KeyboardInterrupt()))
+        relay = _waiting[self.host] = Relay()
         try:
-            yield
+            with relay.catching_ctrl_c():
+                yield
         finally:
             _waiting.pop(self.host, None)
-            if replace:
-                signal.signal(signal.SIGINT, signal.default_int_handler)
-        if errors:
-            raise errors[0]
+        if relay.errors:
+            raise relay.errors[0]
 
 
 def _is_hashable(value: Any) -> bool:

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxcg._control import is_split
 from jaxcg._staging import Keyed, static
 from jaxcg._vectors import Tree
 from jaxcg.solver.result import Result
@@ -176,19 +177,19 @@ def _which_vary(node: Tree, integers: bool = True, python_numbers: bool = True) 
     return [flag for child in children for flag in _which_vary(child, integers, python_numbers)]
 
 
-def is_sharded(leaf: Any) -> bool:
+def _is_sharded(leaf: Any) -> bool:
     """Whether `leaf` is known to be split over devices. While tracing, only its type can tell."""
     if not isinstance(leaf, Array):
         return False
     if isinstance(leaf, jax.core.Tracer):
-        return any(axis is not None for axis in jax.typeof(leaf).sharding.spec)
+        return is_split(leaf)
     return not leaf.sharding.is_fully_replicated
 
 
 def _group(slots: list[_Slot], leaves: list[Any]) -> tuple[tuple[_Slot, ...], ...]:
     groups: dict[Any, list[_Slot]] = {}
     for slot in slots:
-        small = math.prod(slot.shape) <= _SMALL_LEAF and not is_sharded(leaves[slot.position])
+        small = math.prod(slot.shape) <= _SMALL_LEAF and not _is_sharded(leaves[slot.position])
         key = slot.dtype.name if small and len(slots) > _MANY_LEAVES else slot.position
         groups.setdefault(key, []).append(slot)
     return tuple(map(tuple, groups.values()))

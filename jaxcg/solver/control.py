@@ -48,7 +48,9 @@ def judge(problem: Problem, control: Control, reading: Reading) -> Verdict:
     control = _counted(control, reading)
     search = _search_step(problem, control, reading)
     taken = control.is_in(Phase.TAKE)
-    moves = taken | (control.is_in(Phase.SEARCH) & (search.outcome == int(Outcome.ACCEPTED)))
+    # A step chosen by value alone may have no finite gradient; the fallback is a step of zero.
+    moves = taken & (stopping.is_finite(reading) | (control.search.step == 0))
+    moves |= control.is_in(Phase.SEARCH) & (search.outcome == int(Outcome.ACCEPTED))
     ratio = jnp.ones_like(control.value)
     if problem.shortcuts:
         ratio = shortcut.ratio(problem, control, reading)
@@ -108,6 +110,8 @@ def follow(
         search=verdict.search, phase=jnp.where(ended, int(Phase.TAKE), control.phase)
     )
     stayed = select(control.is_in(Phase.PROBE), probed, searched)
+    refused = control._replace(search=control.search._replace(step=jnp.zeros_like(control.value)))
+    stayed = select(control.is_in(Phase.TAKE), refused, stayed)
     return stopping.with_limits(problem, select(verdict.moves, moved, stayed))
 
 

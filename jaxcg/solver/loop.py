@@ -10,7 +10,7 @@ import optax
 from jax import Array, lax
 
 from jaxcg import _vectors as vectors
-from jaxcg._control import lane_max, like, vary, varying_axes, when
+from jaxcg._control import beside, lane_max, like, when
 from jaxcg._vectors import Tree
 from jaxcg.solver import control, direction, history, probe, shortcut, stopping
 from jaxcg.solver.control import Verdict
@@ -30,7 +30,7 @@ def initial_state(problem: Problem, x0: Tree) -> State:
         control=control.initial(problem),
         history=history.blank(length, problem.dtype) if length else None,
     )
-    return vary(state, varying_axes(x0))
+    return beside(state, x0)
 
 
 def iterate(problem: Problem, state: State, until: Array | None = None) -> State:

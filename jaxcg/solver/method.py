@@ -7,6 +7,7 @@ import jax.numpy as jnp
 
 from jaxcg import _vectors as vectors
 from jaxcg._checks import check_static_count
+from jaxcg._control import is_split
 from jaxcg._staging import stage
 from jaxcg._vectors import Operator, Tree
 from jaxcg.line_search import find_search
@@ -44,7 +45,9 @@ def automatic_metric(
     """What `"auto"` remembers for these variables, and how many pairs."""
     n = sum(leaf.size * (2 if jnp.iscomplexobj(leaf) else 1) for leaf in jax.tree.leaves(x))
     if n <= _DENSE_LIMIT:
-        return (Pairs, 20) if preconditioned else (Dense, 0)
+        return (
+            (Pairs, 20) if preconditioned or any(map(is_split, jax.tree.leaves(x))) else (Dense, 0)
+        )
     if n > _MEMORY_LIMIT:
         return None, 0
     if bounded:  # CG restarts whenever a bound is met, while pairs carry over

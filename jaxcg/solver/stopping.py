@@ -83,7 +83,7 @@ def status_at_iterate(problem: Problem, control: Control, reading: Reading, watc
 
 
 def is_finite(reading: Reading) -> Array:
-    return jnp.isfinite(reading.value) & jnp.isfinite(reading.g_sum) & ~jnp.isnan(reading.slope)
+    return jnp.isfinite(reading.value) & jnp.isfinite(reading.g_sum)
 
 
 def status_when_cleared(problem: Problem, control: Control, reading: Reading) -> Array:

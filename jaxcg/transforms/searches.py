@@ -150,6 +150,7 @@ def _update(
     accepted = search.outcome == int(Outcome.ACCEPTED)
     slope = vectors.dot(optax.tree.conj(grad), d, dtype)
     finite = jnp.isfinite(value) & jnp.isfinite(vectors.sum_abs(grad, dtype))
+    step = jnp.where(finite, step, 0)
     new = ScaleByLineSearchState(
         learning_rate=jnp.where(step > 0, step * scale, 0),
         # An infinite value tells optax.value_and_grad_from_state to evaluate afresh.

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcg import _vectors as vectors
+from jaxcg._control import is_split
 from jaxcg._vectors import Operator, Tree
 from jaxcg.solver.memory.secant import FULL_PRECISION, matvec, normalise
 
@@ -15,9 +16,11 @@ def _project(stack: Tree, v: Tree, dtype: jnp.dtype) -> Array:
     """The inner product of `v` with each stacked vector."""
 
     def rows(a: Array, b: Array) -> Array:
-        return jnp.real(jnp.tensordot(a, jnp.conj(b), b.ndim, precision=FULL_PRECISION)).astype(
-            dtype
+        everywhere = jax.typeof(b).sharding.update(spec=jax.P()) if is_split(b) else None
+        products = jnp.tensordot(
+            a, jnp.conj(b), b.ndim, precision=FULL_PRECISION, out_sharding=everywhere
         )
+        return jnp.real(products).astype(dtype)
 
     return jax.tree.reduce(jnp.add, jax.tree.map(rows, stack, v), jnp.zeros((), dtype))
 

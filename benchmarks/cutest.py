@@ -1,0 +1,163 @@
+"""jaxcg beside its peers on CUTEst. Rows are saved as they come, and a second run resumes."""
+
+import argparse
+import csv
+import time
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from benchmarks import cutest_problems, report, solvers
+from benchmarks.cutest_problems import Problem
+
+JITTED = {
+    "unconstrained": {
+        "default": solvers.ours(),
+        "memory=0": solvers.ours(memory=0),
+        "optax.lbfgs": solvers.optax_lbfgs,
+    },
+    "bounded": {"default": solvers.ours()},
+}
+# The first of each is the reference for ratios.
+ON_HOST = {
+    "unconstrained": {
+        "CG_DESCENT, memory 11": solvers.cg_descent(11),
+        "CG_DESCENT, memory 0": solvers.cg_descent(0),
+    },
+    "bounded": {"SciPy L-BFGS-B": solvers.scipy_solver("L-BFGS-B")},
+}
+COMPILED_ONLY = {"hfg": solvers.ours(beta="hfg"), "optimistix CG": solvers.optimistix_cg}
+COLUMNS = ["problem", "n", "solver", "solved", "evaluations", "seconds", "compile"]
+
+Results = dict[str, dict[str, dict[str, float]]]  # solver -> problem -> column
+
+
+def measure(kind: str, problem: Problem, compile_others: bool) -> Iterator[list[Any]]:
+    name, fun, x0, bounds = problem
+    objective = solvers.HostObjective(fun)
+
+    def row(solver: str, timing: solvers.Timing) -> list[Any]:
+        x, nf, ng = timing.answer
+        solved = cutest_problems.error(x, objective.gradient(np.array(x)), bounds) <= solvers.GTOL
+        return [name, x0.size, solver, int(solved), int(nf + 2 * ng), *timing[1:3]]
+
+    for solver, solve in JITTED[kind].items():
+        extra = () if bounds is None else (bounds,)
+        yield row(
+            solver,
+            solvers.time_jitted(lambda x, *b, s=solve: s(fun, x, *b), x0, *extra, budget=0.1),
+        )
+    for solver, solve in ON_HOST[kind].items():
+        yield row(solver, solvers.time_on_host(solve, objective, x0, bounds, budget=0.1))
+    for solver, solve in COMPILED_ONLY.items() if compile_others else ():
+        start = time.perf_counter()
+        jax.jit(lambda x, s=solve: s(fun, x)).lower(x0).compile()
+        yield [name, x0.size, solver, 0, np.nan, np.nan, time.perf_counter() - start]
+
+
+def read(path: Path) -> Results:
+    results: Results = {}
+    with path.open(newline="") as file:
+        for row in csv.DictReader(file):
+            runs, problem = results.setdefault(row.pop("solver"), {}), row.pop("problem")
+            runs[problem] = {column: float(value) for column, value in row.items()}
+    return results
+
+
+def ratio(results: Results, solver: str, peer: str, column: str, among: list[str]) -> float:
+    """A geometric mean over the problems that both solve; for compile time, that both compiled."""
+    ours, theirs = results[solver], results[peer]
+    both = [p for p in among if p in ours and p in theirs]
+    both = [p for p in both if column == "compile" or (ours[p]["solved"] and theirs[p]["solved"])]
+    logs = [np.log(ours[p][column] / theirs[p][column]) for p in both]
+    return float(np.exp(np.mean(logs))) if logs else np.nan
+
+
+def summarise(kind: str, results: Results) -> None:
+    names = [name for name in cutest_problems.names(kind) if name in results["default"]]
+    large = [name for name in names if results["default"][name]["n"] >= 1000]
+    reference, compared = next(iter(ON_HOST[kind])), [*JITTED[kind], *ON_HOST[kind]]
+    halves = {"All": names, "Tuning half": names[::2], "Other half": names[1::2]}
+    for title, among in halves.items():
+        rows = [
+            [
+                solver,
+                sum(int(results[solver][p]["solved"]) for p in among),
+                ratio(results, solver, reference, "evaluations", among),
+                ratio(results, solver, reference, "seconds", among),
+                ratio(results, solver, reference, "seconds", [p for p in among if p in large]),
+                float(np.median([results[solver][p]["compile"] for p in among])),
+            ]
+            for solver in compared
+        ]
+        header = ["Solver", "Solved", "nf + 2 ng", "Time", "Time, n ≥ 1,000", "Median compile"]
+        report.table(f"{title}: {len(among)} problems, against {reference}", header, rows)
+    pairs = [
+        ("memory=0", "CG_DESCENT, memory 0", "evaluations"),
+        ("default", "optax.lbfgs", "seconds"),
+        ("default", "optax.lbfgs", "compile"),
+        ("hfg", "optimistix CG", "compile"),
+    ]
+    rows = [[*pair, ratio(results, *pair, names)] for pair in pairs if pair[1] in results]
+    report.table("Other ratios", ["Solver", "Against", "Of", "Ratio"], rows)
+
+
+def plot_profiles(kind: str, results: Results, path: Path) -> None:
+    import matplotlib.pyplot as plt
+
+    compared, names = [*JITTED[kind], *ON_HOST[kind]], list(results["default"])
+    figure, panels = plt.subplots(1, 2, figsize=(9, 3.4), sharey=True, layout="constrained")
+    for panel, column, title in zip(
+        panels, ["evaluations", "seconds"], ["nf + 2 ng", "Run time"], strict=True
+    ):
+        runs = [[results[solver][p] for p in names] for solver in compared]
+        costs = np.array(
+            [[run[column] if run["solved"] else np.inf for run in row] for row in runs]
+        )
+        factors = np.geomspace(1, 100, 300)
+        for solver, cost in zip(compared, costs, strict=True):
+            within = (cost[:, None] <= factors * costs.min(axis=0)[:, None]) & np.isfinite(cost)[
+                :, None
+            ]
+            ours = solver in ("default", "memory=0")
+            panel.semilogx(
+                factors,
+                within.mean(axis=0),
+                "-" if ours else "--",
+                label=f"jaxcg, {solver}" if ours else solver,
+            )
+        panel.set(title=title, xlabel="Within this factor of the best", xlim=(1, 100), ylim=(0, 1))
+        panel.grid(alpha=0.3)
+    panels[0].set_ylabel(f"Share of {len(names)} problems solved")
+    panels[0].legend(loc="lower right")
+    figure.savefig(path, dpi=100)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("kind", choices=list(JITTED))
+    parser.add_argument(
+        "--jitter", type=float, default=0.0, help="perturb the starts by this share"
+    )
+    options = parser.parse_args()
+    report.start()
+    kind, names = options.kind, cutest_problems.names(options.kind)
+    path = report.RESULTS / f"cutest-{kind}{options.jitter or ''}.csv"
+    if not path.exists():
+        path.write_text(",".join(COLUMNS) + "\n")
+    done = read(path).get("default", {})
+    for problem in cutest_problems.load(kind, [n for n in names if n not in done], options.jitter):
+        sample = kind == "unconstrained" and names.index(problem.name) % 8 == 0
+        rows = list(measure(kind, problem, compile_others=sample))
+        with path.open("a", newline="") as file:
+            csv.writer(file).writerows(rows)
+        jax.clear_caches()
+    summarise(kind, read(path))
+    plot_profiles(kind, read(path), path.with_suffix(".png"))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,81 @@
+"""One gradient of a validation loss with respect to per-feature penalties, solve included."""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import jaxopt
+import lineax
+import numpy as np
+import optimistix
+from jax import Array
+
+import jaxcg
+from benchmarks import report, solvers
+
+Loss = Callable[[Array, Array], Array]
+
+
+def fits(loss: Loss, w0: Array) -> dict[str, Callable[[Array], Array]]:
+    """Each library with its own CG, and with a matrix-free linear CG for the derivative."""
+    adjoint = optimistix.ImplicitAdjoint(lineax.CG(rtol=1e-8, atol=1e-12))
+    tags = frozenset({lineax.positive_semidefinite_tag})
+
+    def with_optimistix(p: Array) -> Array:
+        solver = solvers.GradientStoppedCG(rtol=0.0, atol=0.0)
+        return optimistix.minimise(
+            loss, solver, w0, p, max_steps=5000, adjoint=adjoint, tags=tags, throw=False
+        ).value
+
+    def with_jaxopt(p: Array) -> Array:
+        def linear(matvec: Any, b: Array) -> Array:
+            return jaxopt.linear_solve.solve_cg(matvec, b, tol=1e-8)
+
+        return (
+            jaxopt.NonlinearCG(loss, tol=solvers.GTOL, maxiter=500, implicit_diff_solve=linear)
+            .run(w0, p)
+            .params
+        )
+
+    return {
+        "jaxcg": lambda p: jaxcg.minimize(loss, w0, (p,), gtol=solvers.GTOL).x,
+        "optimistix": with_optimistix,
+        "jaxopt": with_jaxopt,
+    }
+
+
+def compare(n: int) -> Iterator[list[Any]]:
+    """Ridge regression on a three-point blur, so that the exact answer is a banded solve."""
+    from scipy import sparse
+    from scipy.sparse.linalg import spsolve
+
+    rng = np.random.default_rng(0)
+    blur = sparse.diags([0.25, 0.5, 0.25], [-1, 0, 1], (n, n), format="csc")
+    truth = np.sin(np.arange(n) / 5)
+    y, p = blur @ truth + 0.1 * rng.normal(size=n), rng.uniform(-4, -2, n)
+    hessian = blur.T @ blur + sparse.diags(np.exp(p))
+    w = spsolve(hessian, blur.T @ y)
+    exact = -np.exp(p) * w * spsolve(hessian, 2 * (w - truth))
+
+    def loss(w: Array, p: Array) -> Array:
+        padded = jnp.pad(w, 1)
+        return jnp.sum((padded[:-2] / 4 + w / 2 + padded[2:] / 4 - y) ** 2 + jnp.exp(p) * w**2)
+
+    for name, fit in fits(loss, jnp.zeros(n)).items():
+        gradient = jax.grad(lambda p, fit=fit: jnp.sum((fit(p) - truth) ** 2))
+        timing = solvers.time_jitted(gradient, jnp.asarray(p))
+        error = float(np.linalg.norm(timing.answer - exact) / np.linalg.norm(exact))
+        yield [name, 1e3 * timing.seconds, timing.compile_seconds, timing.bytes_held / 1e3, error]
+
+
+def main() -> None:
+    report.start()
+    for n in (100, 100_000):
+        report.table(
+            f"n = {n:,}", ["Library", "ms", "Compile", "kB held", "Relative error"], compare(n)
+        )
+
+
+if __name__ == "__main__":
+    main()

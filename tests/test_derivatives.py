@@ -1,0 +1,190 @@
+"""Derivatives of the solution, against closed forms and finite differences."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from sklearn.datasets import load_diabetes
+
+import jaxcg
+from tests.functions import START, convex, quadratic, random_spd, rosenbrock
+
+
+def in_args(theta, **options):
+    return jaxcg.minimize(
+        lambda x, t: (t * x**2 / 2 - x, 3 * x), 0 * theta, (theta,), has_aux=True, **options
+    )
+
+
+def closed_over(theta, **options):
+    return jaxcg.minimize(
+        lambda x: (theta * x**2 / 2 - x, 3 * x), 0 * theta, has_aux=True, **options
+    )
+
+
+@pytest.mark.parametrize(("solve", "beta"), [(in_args, "auto"), (closed_over, "hfg")])
+def test_the_reciprocal(solve, beta):
+    def outputs(theta):  # 1/θ, −1/2θ and 3/θ
+        res = solve(theta, beta=beta)
+        return jnp.stack([res.x, res.fun, res.aux])
+
+    first, second = np.array([-1 / 4, 1 / 8, -3 / 4]), np.array([1 / 4, -1 / 8, 3 / 4])
+    assert_allclose(jax.jvp(outputs, (2.0,), (1.0,))[1], first)
+    assert_allclose(jax.jacrev(jax.jit(outputs))(2.0), first)
+    assert_allclose(jax.hessian(outputs)(2.0), second)
+    assert_allclose(jax.jit(jax.jacrev(jax.jacrev(outputs)))(2.0), second)
+    assert_allclose(jax.vmap(jax.jacfwd(outputs))(jnp.array([2.0, 1.0])), [first, 4 * first])
+
+
+def test_a_tiny_cotangent_in_float32(float32_mode):
+    _, pull = jax.vjp(lambda theta: in_args(theta).x, 2.0)
+    assert_allclose(pull(jnp.float32(1e-25))[0], -2.5e-26, rtol=1e-5)
+
+
+def test_ridge_regression_and_tuning_it():
+    x, y = load_diabetes(return_X_y=True)
+    y = (y - y.mean()) / y.std()
+    train, held = slice(0, 60), slice(60, None)
+
+    def fitted(log_penalty):
+        def loss(w):
+            return jnp.sum((x[train] @ w - y[train]) ** 2) + jnp.exp(log_penalty) @ w**2
+
+        return jaxcg.minimize(loss, np.zeros(10), beta="hfg").x
+
+    def closed_form(log_penalty):
+        return jnp.linalg.solve(
+            x[train].T @ x[train] + jnp.diag(jnp.exp(log_penalty)), x[train].T @ y[train]
+        )
+
+    def validation(fit):
+        return jax.jit(jax.value_and_grad(lambda p: jnp.mean((x[held] @ fit(p) - y[held]) ** 2)))
+
+    ours, exact, p = validation(fitted), validation(closed_form), jnp.full(10, -4.0)
+    start = ours(p)[0]
+    for _ in range(30):
+        value, gradient = ours(p)
+        assert_allclose(gradient, exact(p)[1], atol=1e-7)
+        p -= 30 * gradient
+    assert value < 0.97 * start
+
+
+def test_a_pytree_problem_against_finite_differences():
+    @jax.jit
+    def solution(theta):
+        def f(p, data):
+            fit = jnp.sum(jnp.cosh(p["u"][data["index"]] - data["target"] * theta[0]))
+            return fit + jnp.exp(theta[1] * p["v"]) + jnp.sum((p["u"] - p["v"]) ** 2)
+
+        data = {"index": jnp.array([0, 1, 1, 2]), "target": jnp.arange(4.0) * theta[1]}
+        found = jaxcg.minimize(f, {"u": np.zeros(3), "v": 0.0}, (data,), gtol=1e-12).x
+        return jnp.append(found["u"], found["v"])
+
+    theta = np.array([0.7, 1.3])
+    differences = np.array(
+        [(solution(theta + e) - solution(theta - e)) / 2e-5 for e in 1e-5 * np.eye(2)]
+    )
+    assert_allclose(jax.jacfwd(solution)(theta), differences.T, atol=1e-6)
+    assert_allclose(jax.jacrev(solution)(theta), differences.T, atol=1e-6)
+
+
+def test_complex_parameters():
+    a = np.array([[2, 1j], [0.5, 1 - 1j]])
+
+    def outer(solve):
+        return lambda b: jnp.real(solve(b) @ jnp.array([1 + 2j, -1j])) + jnp.abs(solve(b)[0])
+
+    def iterative(b):
+        return jaxcg.minimize(lambda z: jnp.sum(jnp.abs(a @ z - b) ** 2), np.zeros(2, complex)).x
+
+    b, direct = jnp.array([1 + 1j, 2.0]), lambda b: jnp.linalg.solve(a, b)
+    assert_allclose(jax.grad(outer(iterative))(b), jax.grad(outer(direct))(b), atol=1e-7)
+    assert_allclose(jax.jvp(iterative, (b,), (1j * b,))[1], direct(1j * b), atol=1e-7)
+
+
+def test_the_start_has_no_effect_and_solver_runs_are_differentiable():
+    assert_allclose(jax.jacrev(lambda x0: jaxcg.minimize(rosenbrock, x0).x)(START), 0)
+    solver = jaxcg.Solver(lambda x, t: t * x**2 / 2 - x)
+    assert_allclose(jax.grad(lambda t: solver.run(solver.init(0.0, t), t).x)(2.0), -0.25)
+
+
+def test_only_what_is_differentiated_is_paid_for():
+    def loops(function):
+        return jax.jit(function).lower(2.0).as_text().count("stablehlo.while")
+
+    assert loops(lambda t: in_args(t).x) == loops(jax.grad(lambda t: in_args(t).fun)) == 1
+    assert loops(jax.grad(lambda t: in_args(t).x)) == 2
+
+
+def test_an_unconverged_lane_alone_gets_nan():
+    a, centre = random_spd(0, 5)
+    limits = jnp.array([500, 2])
+
+    def solve(centre, maxiter, **options):
+        res = jaxcg.minimize(convex, np.zeros(5), (a, centre), maxiter=maxiter, **options)
+        return res.x[0], res.fun
+
+    for jacobian in (jax.jacrev, jax.jacfwd):
+        x_dot, value_dot = jax.vmap(jacobian(solve), (None, 0))(centre, limits)
+        assert_allclose(x_dot[0], np.eye(5)[0], atol=1e-7)
+        assert_allclose(value_dot[0], 0, atol=1e-6)
+        assert np.isnan(x_dot[1]).all() and np.isnan(value_dot[1]).all()
+    unused = jax.grad(lambda c: jax.vmap(solve, (None, 0))(c, limits)[0][0])(centre)
+    assert_allclose(unused, np.eye(5)[0], atol=1e-7)
+    accepted = jax.grad(lambda c: solve(c, 2, approximate_derivatives=True)[0])(centre)
+    assert_allclose(accepted, np.eye(5)[0], atol=1e-7)  # exact here: f depends on x − centre
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{"gtol": 0.0}, {"preconditioner": np.geomspace(1, 1e-2, 5)}],
+    ids=["precision", "preconditioned"],
+)
+def test_a_quadratic(options):
+    a, b = random_spd(1, 5, condition=1e4)
+    assert_allclose(
+        jax.jacrev(lambda b: jaxcg.minimize(quadratic, np.zeros(5), (a, b), **options).x)(b),
+        np.linalg.inv(a),
+        atol=1e-8,
+    )
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_flat_directions(dtype):
+    def solve(theta):  # only differences matter
+        return jaxcg.minimize(
+            lambda x: jnp.sum(jnp.cosh(jnp.diff(x) - theta)), np.zeros(4, dtype)
+        ).x
+
+    theta = np.array([0.3, -0.7, 1.1], dtype)
+    assert_allclose(jax.grad(lambda t: jnp.diff(solve(t)[1::2])[0])(theta), [0, 1, 1], atol=1e-4)
+    assert_allclose(np.diff(jax.jacfwd(solve)(theta), axis=0), np.eye(3), atol=1e-4)
+    # One variable alone is not determined, so it has no derivative.
+    assert np.isnan(jax.grad(lambda t: solve(t)[0])(theta)).all()
+
+
+def test_an_objective_with_a_custom_vjp():
+    @jax.custom_vjp
+    def square(r):
+        return r * r
+
+    square.defvjp(lambda r: (square(r), r), lambda r, cotangent: (2 * r * cotangent,))
+    assert_allclose(jax.grad(lambda t: jaxcg.minimize(lambda x: square(x - 3 * t), 0.0).x)(1.0), 3)
+
+
+def test_bounds_and_their_derivatives():
+    a = np.array([[2.0, 1.0, 0.0], [1.0, 2.0, 0.0], [0.0, 0.0, 1.0]])
+
+    def solve(b, lower, upper):
+        res = jaxcg.minimize(quadratic, np.zeros(3), (a, b), bounds=(lower, upper))
+        return jnp.append(res.x, res.fun)
+
+    # x = (lower, (b₁ − lower) / 2, upper) = (−1, 1, 2), where the gradient is (4, 0, −3).
+    for jacobian in (jax.jacfwd, jax.jacrev):
+        by_b, by_lower, by_upper = jacobian(solve, (0, 1, 2))(
+            jnp.array([-5.0, 1.0, 5.0]), -1.0, 2.0
+        )
+        assert_allclose(by_b, [[0, 0, 0], [0, 0.5, 0], [0, 0, 0], [1, -1, -2]], atol=1e-7)
+        assert_allclose(by_lower, [1, -0.5, 0, 4], atol=1e-7)
+        assert_allclose(by_upper, [0, 0, 1, -3], atol=1e-7)

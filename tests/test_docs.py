@@ -1,0 +1,57 @@
+"""Every Python example in the README, the manual and the docstrings runs."""
+
+import doctest
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import jaxcg
+
+ROOT = Path(__file__).parent.parent
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(encoding="utf-8"), re.M | re.S)
+
+
+PAGES = [
+    page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if blocks(page, "python")
+]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_a_pages_examples_run_and_print_what_they_say(page, tmp_path):
+    """In a process of its own, so with JAX's settings as a reader has them."""
+    source = "\n".join(blocks(page, "python"))
+    run = subprocess.run(
+        [sys.executable, "-c", source], cwd=tmp_path, capture_output=True, text=True
+    )
+    assert run.returncode == 0, run.stderr
+    for promised in re.findall(r"^ *print\(.*\)  # (.*)$", source, re.M):
+        assert promised in run.stdout.splitlines()
+
+
+@pytest.mark.parametrize("documented", [jaxcg.minimize, jaxcg.Solver, jaxcg.cg])
+def test_docstring_examples(documented):
+    test, *_ = doctest.DocTestFinder().find(documented)
+    results = doctest.DocTestRunner().run(test)
+    assert results.attempted and not results.failed
+
+
+def test_the_readmes_commands():
+    solve, test = "".join(blocks(ROOT / "README.md", "sh")).splitlines()
+    assert test in (ROOT / ".ci/run").read_text().splitlines()
+    arguments = solve.split("/jaxcg ")[1].split()
+    run = subprocess.run(
+        [sys.executable, "-m", "jaxcg", *arguments], capture_output=True, text=True
+    )
+    assert run.returncode == 0 and "hfg" in run.stdout
+
+
+def test_the_manual_lists_every_public_name_and_rule():
+    reference = (ROOT / "docs/api.md").read_text() + (ROOT / "docs/rules.md").read_text()
+    assert all(f"jaxcg.{name}" in reference for name in jaxcg.__all__)
+    assert all(f"`{name}`" in reference for name in jaxcg.RULES)
