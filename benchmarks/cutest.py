@@ -80,8 +80,11 @@ def summarise(kind: str, results: Results) -> None:
     names = [name for name in cutest_problems.names(kind) if name in results["default"]]
     large = [name for name in names if results["default"][name]["n"] >= 1000]
     reference, compared = next(iter(ON_HOST[kind])), [*JITTED[kind], *ON_HOST[kind]]
-    halves = {"All": names, "Tuning half": names[::2], "Other half": names[1::2]}
+    tuning = cutest_problems.names(kind)[::2]
+    halves = {"All": names, "Not tuned on": [name for name in names if name not in tuning]}
     for title, among in halves.items():
+        if not among:
+            continue
         rows = [
             [
                 solver,
@@ -142,19 +145,21 @@ def main() -> None:
     parser.add_argument(
         "--jitter", type=float, default=0.0, help="perturb the starts by this share"
     )
+    parser.add_argument(
+        "--every", type=int, default=1, help="take every k-th problem, and time more compiles"
+    )
     options = parser.parse_args()
     report.start()
-    kind, names = options.kind, cutest_problems.names(options.kind)
-    path = report.RESULTS / f"cutest-{kind}{options.jitter or ''}.csv"
+    kind, names = options.kind, cutest_problems.names(options.kind)[:: options.every]
+    path = report.RESULTS / f"cutest-{kind}-{options.every}-{options.jitter:g}.csv"
     if not path.exists():
         path.write_text(",".join(COLUMNS) + "\n")
     done = read(path).get("default", {})
     for problem in cutest_problems.load(kind, [n for n in names if n not in done], options.jitter):
-        sample = kind == "unconstrained" and names.index(problem.name) % 8 == 0
+        sample = kind == "unconstrained" and options.every > 1
         rows = list(measure(kind, problem, compile_others=sample))
         with path.open("a", newline="") as file:
             csv.writer(file).writerows(rows)
-        jax.clear_caches()
     summarise(kind, read(path))
     plot_profiles(kind, read(path), path.with_suffix(".png"))
 

@@ -34,8 +34,8 @@ def vary(tree: T, axes: frozenset[Any]) -> T:
     return jax.tree.map(mark, tree) if axes else tree
 
 
-def beside(tree: T, x: Tree) -> T:
-    """`tree` typed to be carried with `x`: on its mesh, and varying as it does."""
+def on_mesh_of(x: Tree, tree: T) -> T:
+    """`tree` with its constants placed on the mesh of `x`, if that has explicit axes."""
     meshes = [jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(x)]
     explicit = [mesh for mesh in meshes if mesh.explicit_axes]
 
@@ -44,7 +44,7 @@ def beside(tree: T, x: Tree) -> T:
         homeless = explicit and jax.typeof(leaf).sharding.mesh.empty
         return jax.reshard(leaf, jax.NamedSharding(explicit[0], jax.P())) if homeless else leaf
 
-    return vary(jax.tree.map(place, tree), varying_axes(x))
+    return jax.tree.map(place, tree)
 
 
 def like(new: T, old: T) -> T:

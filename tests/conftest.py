@@ -1,5 +1,8 @@
 """Every test runs in float64 on four CPU devices, under JAX's strict promotion rules."""
 
+import os
+from unittest import mock
+
 import jax
 import pytest
 from hypothesis import HealthCheck, Phase, settings
@@ -8,6 +11,14 @@ jax.config.update("jax_num_cpu_devices", 4)
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 jax.config.update("jax_numpy_rank_promotion", "raise")
+
+# The suite's time is nearly all compiling, which these flags cut to a third. Tests that start a
+# process of their own, the manual's among them, still compile as users do.
+QUICK_COMPILES = "--xla_backend_optimization_level=0"
+if jax.__version_info__[:2] == (0, 10):
+    QUICK_COMPILES += " --xla_cpu_use_fusion_emitters=false"
+with mock.patch.dict(os.environ, XLA_FLAGS=os.environ.get("XLA_FLAGS", QUICK_COMPILES)):
+    jax.jit(abs)(1)  # XLA reads its flags once
 
 settings.register_profile(
     "seeded",

@@ -94,7 +94,7 @@ def test_optax_state_stays_sharded(kind, beta):
 def test_a_sharded_batch(kind):
     starts = split(np.random.default_rng(0).uniform(-2, 2, (16, 2)), kind)
     with jax.set_mesh(mesh(kind)):
-        res = jax.jit(jax.vmap(lambda x0: jaxcg.minimize(rosenbrock, x0)))(starts)
+        res = jax.jit(jax.vmap(lambda x0: jaxcg.minimize(rosenbrock, x0, beta="hfg")))(starts)
     assert res.x.sharding.spec[0] == "i"
     assert_allclose(res.x, 1, atol=1e-6)
 

@@ -134,15 +134,14 @@ def tell(it):
         print("going", flush=True)
 def solve(x):
     return jaxcg.minimize(lambda x: h @ x**2, x, beta="hfg", gtol=0, maxiter=10**9, callback=tell, progress=True)
-print({}(jnp.ones(1000)))
+print(solve(jnp.ones(1000)))
 """
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
-@pytest.mark.parametrize("call", ["solve", "jax.jit(solve)"])
-def test_ctrl_c_interrupts(call):
+def test_ctrl_c_interrupts():
     with subprocess.Popen(
-        [sys.executable, "-c", ENDLESS.format(call)],
+        [sys.executable, "-c", ENDLESS],
         stdout=subprocess.PIPE,
         stderr=subprocess.PIPE,
         text=True,

@@ -10,7 +10,7 @@ import optax
 from jax import Array, lax
 
 from jaxcg import _vectors as vectors
-from jaxcg._control import beside, lane_max, like, when
+from jaxcg._control import lane_max, like, on_mesh_of, vary, varying_axes, when
 from jaxcg._vectors import Tree
 from jaxcg.solver import control, direction, history, probe, shortcut, stopping
 from jaxcg.solver.control import Verdict
@@ -30,11 +30,12 @@ def initial_state(problem: Problem, x0: Tree) -> State:
         control=control.initial(problem),
         history=history.blank(length, problem.dtype) if length else None,
     )
-    return beside(state, x0)
+    return vary(on_mesh_of(x0, state), varying_axes(x0))
 
 
 def iterate(problem: Problem, state: State, until: Array | None = None) -> State:
     """Run to the end, or until iteration `until` is complete."""
+    problem = on_mesh_of(state.x, problem)
 
     def going(state: State) -> Array:
         if until is None:
