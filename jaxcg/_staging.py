@@ -11,6 +11,7 @@ from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
 
 import jax
+import jax.core
 import numpy as np
 from jax.extend import core
 
@@ -50,7 +51,7 @@ class Staged:
     """A traced function, as a pytree of the arrays that it closes over."""
 
     constants: list[Any]
-    program: Keyed = static()  # noqa: RUF009
+    program: Keyed = static()
 
     @property
     def output(self) -> Tree:

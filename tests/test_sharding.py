@@ -152,9 +152,9 @@ jax.config.update("jax_enable_x64", True)
 jax.distributed.initialize(sys.argv[1], 2, int(sys.argv[2]), coordinator_bind_address=sys.argv[1])
 mesh = jax.make_mesh((jax.device_count(),), ("i",), axis_types=(jax.sharding.AxisType.Auto,))
 def split(a):
-    return jax.make_array_from_callback(a.shape, jax.NamedSharding(mesh, jax.P("i")), lambda i: a[i])
-x0, weights, target = map(split, (np.zeros(1024), np.linspace(1, 50, 1024), np.linspace(-1, 1, 1024)))
-res = jaxcg.minimize(lambda x, w, t: jnp.sum(w * jnp.cosh(x - t)), x0, (weights, target), beta="hfg")
+    return jax.make_array_from_callback(a.shape, jax.NamedSharding(mesh, jax.P("i")), a.__getitem__)
+x0, w, t = map(split, (np.zeros(1024), np.linspace(1, 50, 1024), np.linspace(-1, 1, 1024)))
+res = jaxcg.minimize(lambda x, w, t: jnp.sum(w * jnp.cosh(x - t)), x0, (w, t), beta="hfg")
 assert res.success and not res.x.is_fully_addressable
 np.save(sys.argv[3], np.concatenate([shard.data for shard in res.x.addressable_shards]))
 jax.distributed.shutdown()

@@ -132,9 +132,8 @@ h = jnp.geomspace(1, 1e12, 1000)
 def tell(it):
     if it.nit == 20:
         print("going", flush=True)
-def solve(x):
-    return jaxcg.minimize(lambda x: h @ x**2, x, beta="hfg", gtol=0, maxiter=10**9, callback=tell, progress=True)
-print(solve(jnp.ones(1000)))
+options = dict(beta="hfg", gtol=0, maxiter=10**9, callback=tell, progress=True)
+jaxcg.minimize(lambda x: h @ x**2, jnp.ones(1000), **options)
 """
 
 

@@ -71,8 +71,8 @@ def test_solves_keep_no_data_and_few_programs(compiles):
     jaxcg.minimize(lambda x, d=data: distance(x, d), np.zeros(3))
     compiles.clear()
     del data
-    for i in range(50):
-        jaxcg.minimize(lambda x, d=np.full(3, i / 10): distance(x, d), np.zeros(3))
+    for row in np.linspace(0, 5, 150).reshape(50, 3):
+        jaxcg.minimize(lambda x, d=row: distance(x, d), np.zeros(3))
     gc.collect()
     assert not compiles
     assert alive() is None or jax.config.jax_check_tracer_leaks

@@ -25,7 +25,7 @@ def read_bounds(bounds: Any, variables: Variables, x: list[Array]) -> Box:
         box = Box(variables.spread(lower, -math.inf), variables.spread(upper, math.inf))
     except (TypeError, ValueError) as error:
         raise ValueError(
-            f"Each side of bounds must be None, a number, an array or a pytree prefix of x0: {error}"
+            f"Each side of bounds must be None, or broadcast to x0 as an array or a prefix: {error}"
         ) from error
     _check_values(box)
     return box
@@ -43,9 +43,9 @@ def _sides(bounds: Any, shape: tuple[int, ...] | None) -> tuple[Any, Any]:
         if not (isinstance(bounds, tuple) and all(hasattr(side, "shape") for side in bounds)):
             (a, b), (c, d) = bounds
             raise ValueError(
-                "With two variables these bounds can be read in two ways. For (lower, upper), write "
-                f"bounds=(jnp.array([{a}, {b}]), jnp.array([{c}, {d}])). For SciPy's (min, max) per "
-                f"variable, write bounds=(jnp.array([{a}, {c}]), jnp.array([{b}, {d}])). "
+                "With two variables these bounds can be read in two ways. For (lower, upper), "
+                f"write bounds=(jnp.array([{a}, {b}]), jnp.array([{c}, {d}])). For SciPy's "
+                f"(min, max) pairs, write bounds=(jnp.array([{a}, {c}]), jnp.array([{b}, {d}])). "
                 "In an array, write -jnp.inf or jnp.inf for None."
             )
     if len(bounds) != 2:

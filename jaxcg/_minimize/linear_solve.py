@@ -7,7 +7,7 @@ import optax
 from jax import Array, lax
 
 from jaxcg import _vectors as vectors
-from jaxcg._control import like, vary, varying_axes
+from jaxcg._control import like, select, vary, varying_axes
 from jaxcg._vectors import Operator, Tree
 
 
@@ -19,7 +19,7 @@ class _Iterate(NamedTuple):
     residual: Array
     best_x: Tree
     best_residual: Array
-    count: Array
+    steps: Array
 
 
 def solve(operator: Operator, b: Tree, precondition: Operator) -> tuple[Tree, Array]:
@@ -42,7 +42,7 @@ def solve(operator: Operator, b: Tree, precondition: Operator) -> tuple[Tree, Ar
         diverging = (it.best_residual < acceptable * b_norm) & (
             it.residual > 1e4 * it.best_residual
         )
-        return (it.residual > target * b_norm) & ~diverging & (it.count < most_iterations)
+        return (it.residual > target * b_norm) & ~diverging & (it.steps < most_iterations)
 
     def improve(it: _Iterate) -> _Iterate:
         z = precondition(it.r)
@@ -52,10 +52,10 @@ def solve(operator: Operator, b: Tree, precondition: Operator) -> tuple[Tree, Ar
         alpha = rz / vectors.dot(p, q, dtype)
         x, r = vectors.combine(1, it.x, alpha, p), vectors.combine(1, it.r, -alpha, q)
         residual = jnp.sqrt(vectors.dot(r, r, dtype))
-        best = optax.tree.where(
+        best_x, least = select(
             residual < it.best_residual, (x, residual), (it.best_x, it.best_residual)
         )
-        return like(_Iterate(x, r, p, rz, residual, *best, it.count + 1), it)
+        return like(_Iterate(x, r, p, rz, residual, best_x, least, it.steps + 1), it)
 
     zero = optax.tree.zeros_like(b)
     start = _Iterate(zero, b, zero, jnp.ones((), dtype), b_norm, zero, b_norm, jnp.int32(0))

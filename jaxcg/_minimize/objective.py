@@ -110,16 +110,9 @@ def _is_pair(value: Any) -> bool:
 
 def _describe(value: Any) -> str:
     if isinstance(value, Array | np.ndarray):
-        kind = (
-            "complex array"
-            if jnp.iscomplexobj(value)
-            else "vector or array"
-            if value.ndim
-            else "scalar"
-        )
-        return f"a {kind} of shape {value.shape} and dtype {value.dtype}"
+        return f"an array of shape {value.shape} and dtype {value.dtype}"
     if isinstance(value, tuple | list):
-        return f"a {'pair' if len(value) == 2 else 'sequence'} ({type(value).__name__} of {len(value)})"
+        return "a pair" if len(value) == 2 else f"a sequence of {len(value)}"
     return repr(value)
 
 

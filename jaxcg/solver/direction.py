@@ -145,7 +145,7 @@ def _steer(
 ) -> tuple[Array, Array, Heading]:
     """The weights of `z` and of the old `d` in the new direction, and its heading."""
     scale, restart = landing.scale, landing.restart | landing.forget
-    gg, unit = scale * gz, 1.0
+    gg, unit = scale * gz, jnp.ones_like(gz)
     if learnt is not None:
         # Searches start from α = 1, so until a curvature is known that step is given unit length.
         unit = jnp.where((learnt == 0) & (gg > 0), scale * jax.lax.rsqrt(gg), 1)

@@ -1,6 +1,7 @@
 """From a user's choices to a method, and what `beta="auto"` stands for."""
 
 import dataclasses
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -72,7 +73,7 @@ def choose_steering(
         return Steering(_as_pytree(rule, dtype), restart, preconditioner, metric, pairs)
     if memory is None:
         metric, pairs = automatic_metric(x, preconditioner is not None, bounded)
-    restart = restart or Restart(powell=0.5, every=float(6 * max(vectors.size(x), 1)))
+    restart = restart or Restart(powell=0.5, every=min(6 * max(vectors.size(x), 1), 2**30))
     rule = None if metric in (Pairs, Dense) else _as_pytree(RULES["hz6"], dtype)
     return Steering(rule, restart, preconditioner, metric, pairs)
 
@@ -100,6 +101,6 @@ def _as_pytree(rule: Rule, dtype: jnp.dtype) -> Rule:
     if any(rule is known for known in RULES.values()):
         return jax.tree_util.Partial(rule)
     # A user's rule may read globals or close over tracers, as an objective may.
-    scalar = jax.ShapeDtypeStruct((), dtype)
+    scalar: Any = jax.ShapeDtypeStruct((), dtype)
     example = Products(**{field.name: scalar for field in dataclasses.fields(Products)})
     return stage(lambda p: coefficients(rule, p), example)

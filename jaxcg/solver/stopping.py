@@ -130,15 +130,19 @@ def reopened(problem: Problem, control: Control) -> Control:
         | (status == int(Status.STOPPED))
     )
     resumed = control._replace(status=jnp.where(paused, int(Status.RUNNING), status))
+    # Evaluating the iterate again decides afresh whether it meets a new tolerance, and keeps a
+    # lowered limit from ending the solve on an interpolated point.
+    again = (control.drift > 0) & (control.nit >= problem.maxiter)
+    threshold = control.watch.threshold
     if problem.gtol is not None:
-        # Under a new tolerance, evaluating the iterate again decides afresh whether it is met.
-        changed = (problem.gtol != control.watch.threshold) & (resumed.running | is_solved(status))
-        resumed = resumed._replace(
-            status=jnp.where(changed, int(Status.RUNNING), resumed.status),
-            phase=jnp.where(changed, int(Phase.TAKE), control.phase),
-            search=control.search._replace(step=jnp.where(changed, 0, control.search.step)),
-            watch=control.watch._replace(threshold=problem.gtol),
-        )
+        again |= (problem.gtol != threshold) & (resumed.running | is_solved(status))
+        threshold = problem.gtol
+    resumed = resumed._replace(
+        status=jnp.where(again, int(Status.RUNNING), resumed.status),
+        phase=jnp.where(again, int(Phase.TAKE), control.phase),
+        search=control.search._replace(step=jnp.where(again, 0, control.search.step)),
+        watch=control.watch._replace(threshold=threshold),
+    )
     return like(with_limits(problem, resumed), control)
 
 

@@ -19,7 +19,7 @@ from jaxcg.solver.direction import Direction, Landing, Steering
 
 
 class ScaleByCGState(NamedTuple):
-    count: Array
+    count: Array  # pyright: ignore[reportIncompatibleMethodOverride]
     previous_params: Tree
     previous_updates: Tree
     direction: Direction
@@ -49,7 +49,7 @@ def scale_by_cg(
             beta, restart, memory or 0, params, vectors.scalar_dtype(params)
         )
 
-    def init(params: Tree) -> ScaleByCGState:
+    def init(params: Tree) -> Any:
         params = jax.tree.map(jnp.asarray, params)
         state = ScaleByCGState(
             count=jnp.int32(0),
@@ -59,9 +59,7 @@ def scale_by_cg(
         )
         return separate_buffers(state)
 
-    def update(
-        updates: Tree, state: ScaleByCGState, params: Tree = None, **_: Any
-    ) -> tuple[Tree, ScaleByCGState]:
+    def update(updates: Tree, state: Any, params: Tree = None, **_: Any) -> tuple[Tree, Any]:
         if params is None:
             raise ValueError(
                 "scale_by_cg reads the last step from the parameters. Pass them: "

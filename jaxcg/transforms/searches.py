@@ -74,20 +74,21 @@ def scale_by_line_search(
 
     def update(
         updates: Tree,
-        state: ScaleByLineSearchState,
+        state: Any,
         params: Tree = None,
         *,
         value: Any = None,
         grad: Tree = None,
         value_fn: Callable[..., Array] | None = None,
         **extra: Any,
-    ) -> tuple[Tree, ScaleByLineSearchState]:
+    ) -> tuple[Tree, Any]:
         given = {"params": params, "value": value, "grad": grad, "value_fn": value_fn}
         missing = [name for name, argument in given.items() if argument is None]
         if missing or value_fn is None:
             raise TypeError(
-                f"The line search needs {', '.join(missing)}. Call opt.update(grads, state, params, "
-                "value=value, grad=grads, value_fn=loss), or use cg(learning_rate, line_search=None)."
+                f"The line search needs {', '.join(missing)}. Call "
+                "opt.update(grads, state, params, value=value, grad=grads, value_fn=loss), "
+                "or use cg(learning_rate, line_search=None)."
             )
         keywords = _accepted_by(value_fn, extra)
 
@@ -185,7 +186,7 @@ def _search(
         else:
             search = search._replace(has_slope=search.has_slope | ~searching(carry))
             new = when(search.has_slope, with_gradient, carry)
-            value = when(~search.has_slope, lambda _: value_only(point), new.value)
+            value = when(~search.has_slope, lambda _, f=value_only: f(point), new.value)
         slope = jnp.where(
             search.has_slope, vectors.dot(optax.tree.conj(new.grad), d, value.dtype), 0
         )

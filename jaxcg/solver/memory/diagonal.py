@@ -40,7 +40,8 @@ class Diagonal(NamedTuple):
         learnt = self.learnt + 1
         due = forget | (learnt % _PERIOD == 0)
         weights, learnt = when(due, lambda _: self._review(squares, forget), (self.weights, learnt))
-        return Diagonal(weights, *vectors.combine(_DECAY, (self.ss, self.yy), 1, squares), learnt)
+        ss, yy = vectors.combine(_DECAY, (self.ss, self.yy), 1, squares)
+        return Diagonal(weights, ss, yy, learnt)
 
     def apply(self, g: Tree, initial: Operator) -> Tree:
         return jax.tree.map(vectors.times, self.weights, g)
