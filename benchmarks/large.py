@@ -58,14 +58,14 @@ def compare(fun: Fun, x0: Array, peers: bool) -> Iterator[list[Any]]:
 
     jitted = {"default": solvers.ours(), "hfg": solvers.ours(beta="hfg")}
     for name, solve in (jitted | ({"optax.lbfgs": solvers.optax_lbfgs} if peers else {})).items():
-        yield row(name, solvers.time_jitted(lambda x, solve=solve: solve(fun, x), x0, budget=3))
+        yield row(name, solvers.time_jitted(lambda x, solve=solve: solve(fun, x), x0, budget=2))
     on_host = {
         "CG_DESCENT, memory 0": solvers.cg_descent(0),
         "SciPy CG": solvers.scipy_solver("CG"),
         "SciPy L-BFGS-B": solvers.scipy_solver("L-BFGS-B"),
     }
     for name, solve in on_host.items() if peers else ():
-        yield row(name, solvers.time_on_host(solve, objective, x0, budget=2))
+        yield row(name, solvers.time_on_host(solve, objective, x0, budget=1))
 
 
 def growth() -> Iterator[list[Any]]:

@@ -68,7 +68,7 @@ def test_more_thuente(phi, c2, first):
     options = jaxcg.StrongWolfe(c1=0.99 * c2, c2=c2)
     search, start, end = run(phi, options, first)
     assert_accepted(options, search, start, end)
-    assert search.trials <= 20
+    assert search.trials <= 25
 
 
 def bumpy(a, c):

@@ -1,7 +1,7 @@
 """`minimize` and `Solver`."""
 
 import dataclasses
-import functools
+import math
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -112,7 +112,7 @@ def minimize(
     )
     variables, x = read_start(x0)
     problem, x = solver._options.problem(variables, x, args if isinstance(args, tuple) else (args,))
-    return variables.restore(solver._solve(_minimize, problem, x))
+    return variables.restore(solver._solve(_from_start, problem, x))
 
 
 class Solver:
@@ -183,7 +183,7 @@ class Solver:
     def run(self, state: State, *args: Any) -> Result:
         """Go on from `state` to the end."""
         variables, problem, state = self._inside(state, args)
-        return variables.restore(self._solve(_run, problem, state))
+        return variables.restore(self._solve(_from_state, problem, state))
 
     def _inside(self, state: State, args: tuple[Any, ...]) -> tuple[Variables, Problem, State]:
         if not isinstance(state, State):
@@ -199,8 +199,17 @@ class Solver:
 
     def _solve(self, run: Callable[[Problem, Any], Result], problem: Problem, start: Any) -> Result:
         if not is_traced(problem, start):
-            return _launch(run, problem, start)
-        return differentiable(functools.partial(_launch, run), self._approximate, problem, start)
+            return run(problem, start)
+        return differentiable(run, self._approximate, problem, start)
+
+
+def _from_start(problem: Problem, x: Tree) -> Result:
+    return _launch(_minimize, problem, x)
+
+
+def _from_state(problem: Problem, state: State) -> Result:
+    # The very program that `step` runs, so that rounding does not depend on where a solve paused.
+    return call_compiled(loop.result, problem, _launch(_step, problem, state, as_count(math.inf)))
 
 
 def _launch(function: Callable[..., T], problem: Problem, *args: Any) -> T:
@@ -237,12 +246,5 @@ def _init(problem: Problem, x: Tree) -> State:
 
 def _step(problem: Problem, state: State, iterations: Array) -> State:
     until = state.nit + jnp.minimum(iterations, jnp.iinfo(jnp.int32).max - state.nit)
-    return loop.iterate(problem, _reopened(problem, state), until)
-
-
-def _run(problem: Problem, state: State) -> Result:
-    return loop.result(problem, loop.iterate(problem, _reopened(problem, state)))
-
-
-def _reopened(problem: Problem, state: State) -> State:
-    return state._replace(control=stopping.reopened(problem, state.control))
+    state = state._replace(control=stopping.reopened(problem, state.control))
+    return loop.iterate(problem, state, until)

@@ -42,9 +42,11 @@ class _Host:
 
         return self._guarded(call) if moved else np.False_
 
-    def draw(self, nit: Any, value: Any, norm: Any, threshold: Any, running: Any) -> np.bool_:
+    def draw(
+        self, nfev: Any, nit: Any, value: Any, norm: Any, threshold: Any, running: Any
+    ) -> np.bool_:
         def update() -> bool:
-            if self._bar is None or nit == 0:
+            if self._bar is None or nfev == 1:
                 self.close()
                 self._bar = tqdm(total=100, bar_format="{l_bar}{bar}| [{elapsed}{postfix}]")
                 self._first_norm = float(norm)
@@ -60,7 +62,7 @@ class _Host:
                 self.close()
             return False
 
-        nit, value, norm, threshold = map(np.asarray, (nit, value, norm, threshold))
+        nfev, norm, threshold, running = map(np.asarray, (nfev, norm, threshold, running))
         return self._guarded(update)
 
     def close(self) -> None:
@@ -102,9 +104,11 @@ class Monitor:
         result, no = report.result, jnp.zeros_like(report.moved)
 
         def call(needed: Array, method: Callable[..., np.bool_], *payload: Any) -> Array:
-            return lax.cond(
-                lane_max(needed), lambda: like(io_callback(method, _FLAG, *payload), no), lambda: no
-            )
+            # A loop that runs at most once: under vmap, JAX allows no host call in a `cond`.
+            def once(_: tuple[Array, Array]) -> tuple[Array, Array]:
+                return jnp.asarray(False), like(io_callback(method, _FLAG, *payload), no)
+
+            return lax.while_loop(lambda carry: carry[0], once, (lane_max(needed), no))[1]
 
         stop = no
         if host.callback is not None:
@@ -112,9 +116,16 @@ class Monitor:
         if host.progress:
             # A batch gets one bar, for its slowest lane.
             running = (result.status == int(Status.RUNNING)) & ~stop
-            row = result.nit, result.fun, report.gradient_norm, report.threshold, running
+            row = (
+                result.nfev,
+                result.nit,
+                result.fun,
+                report.gradient_norm,
+                report.threshold,
+                running,
+            )
             stop |= call(
-                report.moved | (result.nit == 0) | ~running, host.draw, *map(lane_max, row)
+                report.moved | (result.nfev == 1) | ~running, host.draw, *map(lane_max, row)
             )
         return stop
 
