@@ -1,0 +1,1 @@
+"""The five papers' experiments, at their sizes and settings: `python -m benchmarks.papers`."""

@@ -1,0 +1,133 @@
+"""The command line's flags, and the solver's options that they stand for."""
+
+import argparse
+import dataclasses
+import math
+from typing import Any
+
+import jaxcg
+from jaxcg.bench._settings import GTOL, MAXITER
+
+_SEARCHES = {
+    "strong_wolfe": jaxcg.StrongWolfe,
+    "wolfe": jaxcg.Wolfe,
+    "armijo": jaxcg.Armijo,
+    "modified_armijo": jaxcg.ModifiedArmijo,
+    "exact": jaxcg.Exact,
+}
+_RULES_HELP = "rules, separated by commas: names, or FILE.py:FUNCTION"
+
+
+def parser() -> argparse.ArgumentParser:
+    # Abbreviated flags would turn ambiguous, and break scripts, when a flag is added.
+    top = argparse.ArgumentParser(
+        prog="jaxcg", description="Compare nonlinear conjugate-gradient rules.", allow_abbrev=False
+    )
+    commands = top.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, text: str) -> argparse.ArgumentParser:
+        return commands.add_parser(name, help=text, description=text, allow_abbrev=False)
+
+    _add_compare(command("compare", "run rules on problems; print a table and draw profiles"))
+    _add_solve(command("solve", "solve one problem and print the result"))
+    _add_plot(command("plot", "print the table and draw the profiles of a results file"))
+    command("rules", "list the rules")
+    command("problems", "list the problems and suites")
+    return top
+
+
+def _add_compare(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    add("--rules", type=_names, required=True, help=f"{_RULES_HELP}; the first is the baseline")
+    add("--problems", type=_names, required=True, help="problems and suites, separated by commas")
+    add("--sizes", type=_sizes, default=[1000], help="sizes, separated by commas (default: 1000)")
+    add("--out", default="results", metavar="DIR", help="where to write (default: results)")
+    add(
+        "--replace-stale",
+        action="store_true",
+        help="set aside saved runs whose settings, rule or problem have changed",
+    )
+    _add_settings(command)
+
+
+def _add_solve(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    add("problem", help="a problem's name")
+    add("--size", type=_whole, default=1000, help="the number of variables (default: 1000)")
+    add("--rules", type=_names, default=["auto"], help=f"{_RULES_HELP} (default: auto)")
+    add("--plot", metavar="FILE", help="draw the convergence in this image")
+    _add_settings(command)
+
+
+def _add_plot(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    add("results", help="a results file, or the folder that holds results.csv")
+    add("--out", metavar="DIR", help="where to write (default: beside the results)")
+    add("--format", choices=["png", "pdf", "svg"], default="png", help="(default: png)")
+
+
+def _add_settings(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument_group("settings for all rules").add_argument
+    add("--gtol", type=float, default=GTOL, help="the gradient's tolerance (default: %(default)s)")
+    add("--norm", type=float, default=math.inf, help="the order of its norm (default: inf)")
+    add("--maxiter", type=_whole, default=MAXITER, help="iteration limit (default: %(default)s)")
+    add("--line-search", choices=_SEARCHES, default="strong_wolfe", help="(default: %(default)s)")
+    add("--c1", type=float, help="the search's constant of sufficient decrease")
+    add("--c2", type=float, help="the search's constant of curvature")
+    add("--first-trial", metavar="NAME", help="the search's first step, such as one or same_length")
+    add(
+        "--powell",
+        type=_threshold,
+        default=argparse.SUPPRESS,
+        metavar="NUMBER|off",
+        help="Powell's restart for every rule, usually 0.2 (default: each rule's own)",
+    )
+
+
+def settings(args: argparse.Namespace) -> dict[str, Any]:
+    return {
+        "line_search": _line_search(args),
+        "restart": jaxcg.Restart(powell=args.powell) if "powell" in args else None,
+        "gtol": args.gtol,
+        "norm": args.norm,
+        "maxiter": args.maxiter,
+    }
+
+
+def _line_search(args: argparse.Namespace) -> Any:
+    search = _SEARCHES[args.line_search]
+    flags = {name: getattr(args, name) for name in ("c1", "c2", "first_trial")}
+    given = {name: value for name, value in flags.items() if value is not None}
+    if unused := sorted(given.keys() - {field.name for field in dataclasses.fields(search)}):
+        raise ValueError(f"--{unused[0].replace('_', '-')} does not apply to {args.line_search}.")
+    return search(**given) if given else args.line_search
+
+
+def _names(text: str) -> list[str]:
+    names = [name.strip() for name in text.split(",") if name.strip()]
+    if not names:
+        raise argparse.ArgumentTypeError("give at least one")
+    return names
+
+
+def _sizes(text: str) -> list[int]:
+    parts = _names(text)
+    if any(part.startswith("0") and len(part) == 3 for part in parts):
+        raise argparse.ArgumentTypeError(f"commas separate sizes, not thousands; got {text!r}")
+    return [_whole(part) for part in parts]
+
+
+def _whole(text: str) -> int:
+    try:
+        if float(text).is_integer():
+            return int(float(text))
+    except ValueError:
+        pass
+    raise argparse.ArgumentTypeError(f"expected a whole number; got {text!r}")
+
+
+def _threshold(text: str) -> float | None:
+    try:
+        return None if text.lower() == "off" else float(text)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"expected a number or off; got {text!r}") from None

@@ -1,0 +1,152 @@
+"""Read a results file, as written or as a spreadsheet has saved it again."""
+
+import codecs
+import csv
+import io
+import math
+import os
+import re
+import warnings
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from jaxcg.bench import _cells as cells
+from jaxcg.bench._run import COLUMNS, FILE_NAME, HASH_LENGTH, Run, identity
+
+_OPTIONAL = {"settings", "rule_hash", "problem_hash"}  # only resuming needs these
+_REQUIRED = [column for column in COLUMNS if column not in _OPTIONAL]
+_ENCODINGS = {  # UTF-32 comes first, because its little-endian mark starts with UTF-16's
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+
+
+class _Row(NamedTuple):
+    line: int
+    cells: list[str]
+
+
+def load(path: str | os.PathLike[str]) -> list[Run]:
+    """Read the runs in a results file.
+
+    The file may have been through a spreadsheet: other delimiters, decimal commas, a byte-order
+    mark, a title, blank rows, and added or reordered columns are all understood.
+
+    Args:
+        path: The file, or the folder that holds `results.csv`.
+
+    Raises:
+        ValueError: If it is not a results file, or a cell cannot be read. The message names the
+            line and the column.
+    """
+    path = Path(path).expanduser()
+    runs = read_runs(path / FILE_NAME if path.is_dir() else path)
+    if len({run.settings for run in runs}) > 1:
+        warnings.warn(f"The runs in {path} were not all made with the same settings.", stacklevel=2)
+    elif len({(run.rule, run.rule_hash) for run in runs}) > len({run.rule for run in runs}):
+        warnings.warn(f"{path} holds runs of two versions of one rule.", stacklevel=2)
+    return runs
+
+
+def read_runs(path: Path) -> list[Run]:
+    try:
+        text = _decode(path.read_bytes())
+        header, rows = _split(text)
+        if rows and not text.endswith(("\n", "\r")) and _is_cut_short(header, rows[-1]):
+            warnings.warn(f"Skipped the unfinished line {rows.pop().line} of {path}.", stacklevel=3)
+        return _parse(header, rows)
+    except (ValueError, csv.Error) as error:
+        raise ValueError(f"Cannot read {path}: {error}") from None
+
+
+def _decode(data: bytes) -> str:
+    if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+        raise ValueError("it is a workbook. Save it as CSV.")
+    encoding = next((name for mark, name in _ENCODINGS.items() if data.startswith(mark)), None)
+    try:
+        text = data.decode(encoding or "utf-8-sig")
+    except UnicodeDecodeError as error:
+        line = data.count(b"\n", 0, error.start) + 1
+        raise ValueError(f"line {line} is not UTF-8 text. Save the file as CSV in UTF-8.") from None
+    if "\0" in text:
+        raise ValueError("it is not UTF-8 text. Save the file as CSV in UTF-8.")
+    return text
+
+
+def _split(text: str) -> tuple[list[str], list[_Row]]:
+    """The header and the rows under it, by whichever delimiter gives a header."""
+    for delimiter in ",;\t|":
+        reader = csv.reader(
+            io.StringIO(text, newline=""), delimiter=delimiter, skipinitialspace=True
+        )
+        rows = (_Row(reader.line_num, [cell.strip() for cell in row]) for row in reader)
+        header = next((names for names in map(_as_names, rows) if _is_header(names)), None)
+        if header:
+            _check_header(header)
+            # Files that were joined end to end repeat the header.
+            return header, [row for row in rows if any(row.cells) and _as_names(row) != header]
+    raise ValueError(f"no line names the columns of a results file: {', '.join(_REQUIRED)}.")
+
+
+def _as_names(row: _Row) -> list[str]:
+    return [re.sub(r"[\s-]+", "_", cell.lower().lstrip("\ufeff")) for cell in row.cells]
+
+
+def _is_header(names: list[str]) -> bool:
+    return len(COLUMNS.keys() & names) >= 3
+
+
+def _check_header(header: list[str]) -> None:
+    if missing := [column for column in _REQUIRED if column not in header]:
+        raise ValueError(f"it has no column named {' or '.join(missing)}.")
+    if repeated := [column for column in COLUMNS if header.count(column) > 1]:
+        raise ValueError(f"it has two columns named {repeated[0]}.")
+
+
+def _is_cut_short(header: list[str], row: _Row) -> bool:
+    """Whether writing stopped inside this row, whose last cell should be a whole hash."""
+    incomplete = len(row.cells) < len(header) or len(row.cells[-1]) < HASH_LENGTH
+    return header == list(COLUMNS) and incomplete
+
+
+def _parse(header: list[str], rows: list[_Row]) -> list[Run]:
+    records = {row.line: _record(header, row) for row in rows}
+    reals = [column for column, kind in COLUMNS.items() if kind is float]
+    mark = cells.decimal_mark(record[column] for record in records.values() for column in reals)
+    runs, lines = [], {}
+    for line, record in records.items():
+        run = Run(**{column: _value(line, column, cell, mark) for column, cell in record.items()})
+        if (first := lines.setdefault(identity(run), line)) != line:
+            raise ValueError(
+                f"lines {first} and {line} are both {run.rule} on {run.problem} at n={run.n}. "
+                "Delete one, or rename its rule."
+            )
+        runs.append(run)
+    return runs
+
+
+def _record(header: list[str], row: _Row) -> dict[str, str]:
+    record = dict(zip(header, row.cells, strict=False))
+    if any(row.cells[len(header) :]) or any(column not in record for column in _REQUIRED):
+        raise ValueError(
+            f"line {row.line} has {len(row.cells)} cells, and the header {len(header)}."
+        )
+    return {column: record[column] for column in COLUMNS if column in record}
+
+
+def _value(line: int, column: str, cell: str, mark: str) -> Any:
+    kind = COLUMNS[column]
+    try:
+        if kind is str:
+            if not cell and column in ("rule", "problem"):
+                raise ValueError("a name")
+            return cells.read_text(cell)
+        read = {bool: cells.read_truth, int: cells.read_count}.get(kind, cells.read_number)
+        value = read(cell, mark)
+        if column == "seconds" and not 0 <= value < math.inf:
+            raise ValueError("a time")
+        return value
+    except ValueError as wanted:
+        raise ValueError(f"on line {line}, {column} should be {wanted}, not {cell!r}.") from None

@@ -1,0 +1,83 @@
+"""From runs to totals and performance ratios."""
+
+import warnings
+from collections.abc import Iterable
+
+import numpy as np
+
+from jaxcg.bench._run import Run
+from jaxcg.problems._catalogue import known_name
+
+METRICS = {"nit": "iterations", "nfev": "evaluations", "njev": "gradients", "seconds": "time"}
+
+
+class Grid:
+    """Runs by problem and rule. Only a problem that every rule has run is a fair test."""
+
+    def __init__(self, runs: Iterable[Run]) -> None:
+        runs = list(runs)
+        self.rules = list(dict.fromkeys(run.rule for run in runs))
+        cases: dict[tuple[str, int], dict[str, Run]] = {}
+        for run in runs:
+            case = cases.setdefault((run.problem, run.n), {})
+            if run.rule in case:
+                raise ValueError(f"There are two runs of {run.rule} on {run.problem} at n={run.n}.")
+            case[run.rule] = run
+        complete = [case for case in cases.values() if len(case) == len(self.rules)]
+        self.rows = [[case[rule] for rule in self.rules] for case in complete]
+        if not self.rows:
+            raise ValueError("There is nothing to compare: no problem has been run by every rule.")
+        if len(complete) < len(cases):
+            warnings.warn(
+                f"Left out {len(cases) - len(complete)} of {len(cases)} problems, which not every "
+                "rule has run.",
+                stacklevel=3,
+            )
+        self.solved = np.array([[run.success for run in row] for row in self.rows])
+        self.solved_by_all = self.solved.all(axis=1)
+
+    def costs(self, metric: str) -> np.ndarray:
+        metric = known_name("metric", metric, METRICS)
+        return np.array([[getattr(run, metric) for run in row] for row in self.rows])
+
+    def totals(self, metric: str) -> dict[str, float]:
+        sums = self.costs(metric)[self.solved_by_all].sum(axis=0)
+        return dict(zip(self.rules, sums.tolist(), strict=True))
+
+
+def totals(runs: Iterable[Run], metric: str = "nit") -> dict[str, float]:
+    """Each rule's total cost over the problems that every rule solved.
+
+    A failure has no cost to add: counting it as the limit, or as what it spent, would let the limit
+    or an early breakdown decide the total.
+
+    Args:
+        runs: From `compare` or `load`.
+        metric: `"nit"`, `"nfev"`, `"njev"` or `"seconds"`.
+    """
+    return Grid(runs).totals(metric)
+
+
+def performance_ratios(runs: Iterable[Run], metric: str = "nit") -> dict[str, np.ndarray]:
+    """Dolan and Moré's ratios: each run's cost over the least cost of solving its problem.
+
+    A failure's ratio is infinite, and a problem that no rule solved stays in, so the profile at
+    `tau` is `np.mean(ratios <= tau)`. A count of zero is taken as one.
+
+    Args:
+        runs: From `compare` or `load`.
+        metric: `"nit"`, `"nfev"`, `"njev"` or `"seconds"`.
+
+    Returns:
+        For each rule, one ratio for each problem and size.
+    """
+    grid = Grid(runs)
+    costs = grid.costs(metric)
+    if metric.lower() != "seconds":
+        costs = np.maximum(costs, 1)
+    elif np.any(costs[grid.solved] == 0):
+        raise ValueError("Some times are zero, so they have no ratio. Were they rounded?")
+    costs = np.where(grid.solved, costs, np.inf)
+    best = costs.min(axis=1, keepdims=True)
+    ratios = costs / np.where(np.isfinite(best), best, 1)
+    return dict(zip(grid.rules, ratios.T, strict=True))

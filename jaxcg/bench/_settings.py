@@ -1,0 +1,44 @@
+"""The options that every rule in a comparison shares."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+import jaxcg
+from jaxcg.bench._selection import Rule
+
+GTOL = 1e-6
+MAXITER = 10_000
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Settings:
+    line_search: Any
+    restart: jaxcg.Restart | None
+    gtol: float
+    norm: float
+    maxiter: int
+
+    def __post_init__(self) -> None:
+        jaxcg.Solver(jnp.sum, **vars(self))  # its checks name the option and the fix
+        for name in "gtol", "maxiter":
+            value = getattr(self, name)
+            if value is None or not math.isfinite(value):
+                raise ValueError(f"A comparison needs a finite {name}; got {value!r}.")
+
+    def __str__(self) -> str:
+        search = self.line_search.lower() if isinstance(self.line_search, str) else self.line_search
+        text = (
+            f"gtol={float(self.gtol)} norm={self.norm:g} maxiter={int(self.maxiter)} "
+            f"line_search={search} restart={self.restart or 'own'}"
+        )
+        return " ".join(text.split())  # a PRNG key prints on two lines
+
+    def solve(
+        self, fun: Callable[[Array], Array], x0: Any, rule: Rule, **changes: Any
+    ) -> jaxcg.Result:
+        return jaxcg.minimize(fun, x0, beta=rule, **vars(self) | changes)

@@ -1,0 +1,65 @@
+"""The problems by name, and the suite of each paper."""
+
+import difflib
+from collections.abc import Collection, Mapping
+from types import MappingProxyType
+
+from jaxcg.problems import _extended, _general
+from jaxcg.problems._family import Family, Problem
+
+FAMILIES = {family.name: family for family in [*_extended.FAMILIES, *_general.FAMILIES]}
+
+_SUITES = {
+    "all": " ".join(FAMILIES),
+    # The HFG and KH2 papers' lists are not known to us. HFG gets every function, and KH2, which
+    # used twenty of Andrei's, the first twenty of ours in the order of his collection.
+    "hfg": " ".join(FAMILIES),
+    "kh2": """ext_freudenstein_roth ext_rosenbrock ext_white_holst ext_beale ext_penalty raydan1
+        hager gen_tridiagonal1 ext_tridiagonal1 gen_tridiagonal2 diagonal4 ext_himmelblau
+        gen_white_holst ext_powell ext_bd1 ext_maratos ext_wood qf1 ext_qp1 ext_qp2""",
+    "armijo": """ext_rosenbrock diagonal4 ext_himmelblau ext_beale ext_bd1 gen_tridiagonal1
+        gen_white_holst ext_tridiagonal1 ext_freudenstein_roth""",
+    "clcs": """ext_white_holst ext_rosenbrock ext_freudenstein_roth ext_beale raydan1
+        ext_tridiagonal1 diagonal4 ext_himmelblau fletchcr ext_powell nonscomp ext_denschnb ext_qp1
+        hager ext_maratos ext_shallow gen_quartic qf2 gen_tridiagonal1 gen_tridiagonal2 power qf1
+        ext_qp2 ext_penalty""",
+    "scg": """ext_rosenbrock wolfe ext_bd1 ext_shallow ext_wood ext_powell ext_white_holst
+        ext_himmelblau dqdrtic dixmaanb ext_strait ext_beale ext_helical ext_denschnb""",
+}
+
+SUITES: Mapping[str, tuple[str, ...]] = MappingProxyType(
+    {suite: tuple(names.split()) for suite, names in _SUITES.items()}
+)
+"""The problems' names by suite: `"all"`, `"hfg"`, `"kh2"`, `"armijo"`, `"clcs"` and `"scg"`."""
+
+
+def get(name: str, n: int) -> Problem:
+    """A test problem in `n` variables, with its standard start.
+
+    Args:
+        name: One of `SUITES["all"]`, in any letter case.
+        n: The number of variables.
+
+    Raises:
+        ValueError: If there is no such problem, or it cannot take this size.
+
+    Examples:
+        >>> from jaxcg import problems
+        >>> wood = problems.get("ext_wood", 8)
+        >>> print(wood.x0, wood.f_min)
+        [-3. -1. -3. -1. -3. -1. -3. -1.] 0.0
+    """
+    return find_family(name).at(n)
+
+
+def find_family(name: str) -> Family:
+    return FAMILIES[known_name("problem", name, FAMILIES)]
+
+
+def known_name(kind: str, name: str, names: Collection[str]) -> str:
+    """`name` in lower case if it is one of `names`; otherwise an error that suggests one."""
+    key = str(name).lower()
+    if key in names:
+        return key
+    hint = "".join(f" Did you mean {near!r}?" for near in difflib.get_close_matches(key, names, 1))
+    raise ValueError(f"Unknown {kind} {name!r}.{hint} Choose from: {', '.join(names)}.")

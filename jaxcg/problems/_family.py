@@ -1,0 +1,82 @@
+"""A test problem, and the family of all its sizes."""
+
+import dataclasses
+import numbers
+from collections.abc import Callable
+from typing import TypeAlias
+
+import numpy as np
+from jax import Array
+from numpy.typing import NDArray
+
+Vector: TypeAlias = NDArray[np.float64]
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Problem:
+    """A function to minimise, and where to start.
+
+    Attributes:
+        name: What tables and plots call it.
+        fun: `fun(x)`, written in JAX, giving a real scalar.
+        x0: The start, a vector.
+        f_min: The global minimum, or `None` if it is not known.
+        x_min: A point that attains `f_min`, or `None` if it has no closed form.
+    """
+
+    name: str
+    fun: Callable[[Array], Array]
+    x0: Vector
+    f_min: float | None = None
+    x_min: Vector | None = None
+
+    @property
+    def n(self) -> int:
+        """The number of variables."""
+        return int(np.size(self.x0))
+
+
+@dataclasses.dataclass(frozen=True)
+class Family:
+    """A problem as a function of its size."""
+
+    name: str
+    title: str
+    fun: Callable[[Array], Array]
+    start: Callable[[int], Vector]
+    solution: Callable[[int], tuple[float | None, Vector | None]]
+    least: int
+    multiple: int = 1
+
+    @property
+    def sizes(self) -> str:
+        return f"a multiple of {self.multiple}" if self.multiple > 1 else f"at least {self.least}"
+
+    def largest_size_within(self, n: int) -> int:
+        """`n` rounded down to whole blocks, if it holds any."""
+        return n - n % self.multiple or n
+
+    def at(self, n: int) -> Problem:
+        check_size(n)
+        if n < self.least or n % self.multiple:
+            below = n - n % self.multiple
+            nearest = f"{below} or {below + self.multiple}" if below >= self.least else self.least
+            raise ValueError(f"{self.name} needs n to be {self.sizes}; got {n}. Try {nearest}.")
+        return Problem(self.name, self.fun, self.start(int(n)), *self.solution(int(n)))
+
+
+def check_size(n: int) -> None:
+    if not isinstance(n, numbers.Integral) or isinstance(n, bool):
+        raise TypeError(f"A problem's size must be an int; got {n!r}.")
+    if n < 1:
+        raise ValueError(f"A problem's size must be positive; got {n}.")
+
+
+def repeating(*pattern: float) -> Callable[[int], Vector]:
+    """The vector of any length that repeats `pattern`."""
+    return lambda n: np.tile(np.array(pattern, float), n // len(pattern) + 1)[:n]
+
+
+def real_roots(*coefficients: float) -> list[float]:
+    """A polynomial's real roots in increasing order, from its coefficients, highest first."""
+    return sorted(float(root.real) for root in np.roots(coefficients) if root.imag == 0)
