@@ -4,8 +4,11 @@ import argparse
 import re
 import shutil
 import sys
+import tempfile
 from collections.abc import Sequence
 from pathlib import Path
+
+import jax
 
 from benchmarks.papers import armijo, clcs, hfg, kh2, scg
 from benchmarks.papers.experiment import Experiment
@@ -57,7 +60,11 @@ def update_docs(docs: Path, name: str, report: str, folder: Path) -> None:
 
 if __name__ == "__main__":
     try:
-        main()
+        with tempfile.TemporaryDirectory() as cache:
+            # Runs that differ only in the search's constants then compile once.
+            jax.config.update("jax_compilation_cache_dir", cache)
+            jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+            main()
     except KeyboardInterrupt:
         sys.exit("Interrupted. Run the same command to go on.")
     except (ValueError, ImportError, OSError) as error:

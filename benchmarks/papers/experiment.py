@@ -88,7 +88,7 @@ def solved(runs: Iterable[bench.Run], rule: str) -> str:
 def percentages(runs: list[bench.Run], metric: str, baseline: str) -> list[str]:
     """Each rule's total over the problems that all solved, and its share of the baseline's."""
     totals = bench.totals(runs, metric)
-    style = "{:.2f} s" if metric == "seconds" else "{:,}"
+    style = "{:.3g} s" if metric == "seconds" else "{:,}"
     return [f"{style.format(total)} ({total / totals[baseline]:.1%})" for total in totals.values()]
 
 

@@ -25,15 +25,13 @@ class Trial:
         self._settings = settings
         self._x0 = jax.device_put(problem.x0)
         self._evaluate = jax.jit(jax.value_and_grad(problem.fun))
-        self._solve = lambda x0, maxiter, rule: settings.solve(
-            problem.fun, x0, rule, maxiter=maxiter
-        )
+        self._solve = functools.partial(settings.solve, problem.fun)
         self._shared = jax.jit(self._solve)
 
     def measure(self, rule: Rule) -> dict[str, Any]:
         """The fields of a `Run` that are measured."""
-        solve = functools.partial(self._program(rule), self._x0)
-        _, compile_seconds = _timed(solve, 0)
+        solve = functools.partial(self._program(rule), self._x0, **self._settings.inputs())
+        _, compile_seconds = _timed(solve, maxiter=0)
         maxiter = min(int(self._settings.maxiter), 2**31 - 2)
         result, seconds = _timed(solve, maxiter)
         if seconds < _SHORT:
@@ -67,7 +65,7 @@ def _is_numeric(leaf: Any) -> bool:
     return isinstance(leaf, jax.Array | np.ndarray | np.number)
 
 
-def _timed(solve: Callable[[int], jaxcg.Result], maxiter: int) -> tuple[jaxcg.Result, float]:
+def _timed(solve: Callable[..., jaxcg.Result], maxiter: int) -> tuple[jaxcg.Result, float]:
     start = time.perf_counter()
-    result = jax.block_until_ready(solve(maxiter))
+    result = jax.block_until_ready(solve(maxiter=maxiter))
     return result, time.perf_counter() - start

@@ -3,7 +3,7 @@
 import collections
 import dataclasses
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, cast
 
 import numpy as np
 
@@ -18,6 +18,7 @@ Problems: TypeAlias = str | Problem | Iterable[str | Problem]
 
 
 def label_rules(rules: Rules) -> dict[str, Rule]:
+    pairs: list[tuple[Any, Rule]]
     if isinstance(rules, Mapping):
         pairs = [(label, _checked_rule(rule)) for label, rule in rules.items()]
     else:
@@ -34,12 +35,13 @@ def label_rules(rules: Rules) -> dict[str, Rule]:
 
 def size_problems(problems: Problems, sizes: int | Iterable[int]) -> list[Problem]:
     """Each problem at each size, once."""
-    sizes = list(sizes) if isinstance(sizes, Iterable) and not isinstance(sizes, str) else [sizes]
-    for n in sizes:
+    several = isinstance(sizes, Iterable) and not isinstance(sizes, str)
+    listed = list(cast(Iterable[int], sizes if several else [sizes]))
+    for n in listed:
         check_size(n)
     chosen: dict[tuple[str, int], Problem] = {}
     for item in [problems] if isinstance(problems, str | Problem) else problems:
-        for problem in _expand(item, sizes):
+        for problem in _expand(item, listed):
             first = chosen.setdefault((problem.name, problem.n), problem)
             if first.fun is not problem.fun or not np.array_equal(first.x0, problem.x0):
                 raise ValueError(f"Two problems of size {problem.n} are called {problem.name!r}.")

@@ -5,6 +5,7 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -37,6 +38,11 @@ class Settings:
             f"line_search={search} restart={self.restart or 'own'}"
         )
         return " ".join(text.split())  # a PRNG key prints on two lines
+
+    def inputs(self) -> dict[str, Any]:
+        """What a compiled solve takes as arguments, so that it serves other constants too."""
+        named = isinstance(self.line_search, str)
+        return {} if named else {"line_search": jax.device_put(self.line_search)}
 
     def solve(
         self, fun: Callable[[Array], Array], x0: Any, rule: Rule, **changes: Any

@@ -3,6 +3,7 @@
 import argparse
 import inspect
 import os
+import re
 import sys
 import warnings
 from collections.abc import Sequence
@@ -117,9 +118,9 @@ def _restarts(result: jaxcg.Result) -> int:
 
 def _list_rules(_: argparse.Namespace) -> int:
     for name, rule in jaxcg.RULES.items():
-        summary = (inspect.getdoc(rule) or "").partition("\n\n")[0]
-        print(f"{name:8}{' '.join(summary.replace('$', '').split())}")
-    print(f"{'auto':8}The default method of jaxcg.minimize.")
+        source = re.split(r"\n\n|: \$", inspect.getdoc(rule) or "")[0]  # up to the first formula
+        print(f"{name:8}{' '.join(source.split()).rstrip('.')}")
+    print(f"{'auto':8}The default method of jaxcg.minimize")
     return 0
 
 
