@@ -19,7 +19,7 @@ def _needs_guard(text: str) -> bool:
 
 
 def read_text(cell: str) -> str:
-    return cell.removeprefix("'")
+    return cell.replace("\N{NO-BREAK SPACE}", " ").removeprefix("'")
 
 
 def read_truth(cell: str, mark: str) -> bool:
@@ -41,7 +41,7 @@ def read_number(cell: str, mark: str) -> float:
             return float(text.replace(mark, "."))
     except ValueError:
         pass
-    raise ValueError(f"a number (this file's decimal mark is {mark!r})")
+    raise ValueError(f"a number (with the decimal mark {mark!r})")
 
 
 def read_count(cell: str, mark: str) -> int:
@@ -51,7 +51,8 @@ def read_count(cell: str, mark: str) -> int:
     return int(number)
 
 
-def decimal_mark(cells: Iterable[str]) -> str:
-    """The point or the comma, whichever more of these numbers have last."""
-    marks = [found[-1] for cell in cells if (found := re.findall("[.,]", cell))]
-    return "," if marks.count(",") > marks.count(".") else "."
+def decimal_mark(cells: Iterable[str], default: str) -> str:
+    """The point or the comma, whichever more of these numbers show to be their decimal mark."""
+    telling = (cell for cell in cells if not re.fullmatch(r"[-+]?[1-9]\d{0,2}[.,]\d{3}", cell))
+    marks = [found[-1] for cell in telling if (found := re.findall("[.,]", cell))]
+    return max(default, ".", ",", key=marks.count)

@@ -3,6 +3,7 @@
 import codecs
 import csv
 import io
+import itertools
 import math
 import os
 import re
@@ -66,7 +67,8 @@ def _decode(data: bytes) -> str:
         raise ValueError("it is a workbook. Save it as CSV.")
     encoding = next((name for mark, name in _ENCODINGS.items() if data.startswith(mark)), None)
     try:
-        text = data.decode(encoding or "utf-8-sig")
+        # This decoder tolerates a last character that an interruption cut in two.
+        text = codecs.getincrementaldecoder(encoding or "utf-8-sig")().decode(data)
     except UnicodeDecodeError as error:
         line = data.count(b"\n", 0, error.start) + 1
         raise ValueError(f"line {line} is not UTF-8 text. Save the file as CSV in UTF-8.") from None
@@ -113,11 +115,10 @@ def _is_cut_short(header: list[str], row: _Row) -> bool:
 
 def _parse(header: list[str], rows: list[_Row]) -> list[Run]:
     records = {row.line: _record(header, row) for row in rows}
-    reals = [column for column, kind in COLUMNS.items() if kind is float]
-    mark = cells.decimal_mark(record[column] for record in records.values() for column in reals)
+    marks = _decimal_marks(list(records.values()))
     runs, lines = [], {}
     for line, record in records.items():
-        run = Run(**{column: _value(line, column, cell, mark) for column, cell in record.items()})
+        run = Run(**{key: _value(line, key, cell, marks[key]) for key, cell in record.items()})
         if (first := lines.setdefault(identity(run), line)) != line:
             raise ValueError(
                 f"lines {first} and {line} are both {run.rule} on {run.problem} at n={run.n}. "
@@ -125,6 +126,13 @@ def _parse(header: list[str], rows: list[_Row]) -> list[Run]:
             )
         runs.append(run)
     return runs
+
+
+def _decimal_marks(records: list[dict[str, str]]) -> dict[str, str]:
+    """Each column's own where its numbers show one, and otherwise that of the whole file."""
+    reals = {key: [row[key] for row in records] for key, kind in COLUMNS.items() if kind is float}
+    usual = cells.decimal_mark(itertools.chain(*reals.values()), ".")
+    return {key: cells.decimal_mark(reals.get(key, []), usual) for key in COLUMNS}
 
 
 def _record(header: list[str], row: _Row) -> dict[str, str]:

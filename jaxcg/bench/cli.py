@@ -2,6 +2,7 @@
 
 import argparse
 import inspect
+import io
 import os
 import re
 import sys
@@ -34,6 +35,8 @@ __all__ = ["main"]
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command. The exit status is 1 if `solve` fails to converge, and 2 for bad input."""
     args = arguments.parser().parse_args(argv)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # not every console can show a β
     try:
         with jax.enable_x64(True), warnings.catch_warnings():
             warnings.showwarning = lambda message, *_: _tell(f"warning: {message}")
