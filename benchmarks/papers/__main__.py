@@ -1,6 +1,7 @@
 """Rerun the papers' experiments, and print the tables of docs/papers.md."""
 
 import argparse
+import os
 import re
 import shutil
 import sys
@@ -58,12 +59,21 @@ def update_docs(docs: Path, name: str, report: str, folder: Path) -> None:
         shutil.copy(image, docs / "images")
 
 
+def shorten_compiles(cache: str) -> None:
+    """There are hundreds of programs to compile, and most run for milliseconds."""
+    # Runs that differ only in the search's constants then compile once.
+    jax.config.update("jax_compilation_cache_dir", cache)
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    # XLA's older code generator takes under half the time. Later releases abort on its flag.
+    if jax.__version_info__ <= (0, 10, 2):
+        flags = "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
+        os.environ.setdefault("XLA_FLAGS", flags)
+
+
 if __name__ == "__main__":
     try:
         with tempfile.TemporaryDirectory() as cache:
-            # Runs that differ only in the search's constants then compile once.
-            jax.config.update("jax_compilation_cache_dir", cache)
-            jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+            shorten_compiles(cache)
             main()
     except KeyboardInterrupt:
         sys.exit("Interrupted. Run the same command to go on.")

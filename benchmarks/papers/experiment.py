@@ -2,7 +2,6 @@
 
 import collections
 import dataclasses
-import functools
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
@@ -16,6 +15,7 @@ from jaxcg import bench
 from jaxcg.problems import Problem
 
 POWELL = jaxcg.Restart(powell=0.2)
+_RULES = ["hfg", "mmwu", "rmar", "kh2", "clcs", "hcg", "lscdcc", "scg", "wyl", "fr", "prp"]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -60,17 +60,14 @@ class Experiment:
 
 def sharing_one_compile(names: Sequence[str]) -> dict[str, Partial]:
     """The named rules as one function of an index. Compiling takes longer than most solves."""
-    branches = [functools.partial(_theta_and_beta, jaxcg.RULES[name]) for name in names]
-
-    def select(index: Array, p: jaxcg.Products) -> tuple[Array, Array]:
-        return lax.switch(index, branches, p)
-
-    return {name: Partial(select, np.int32(index)) for index, name in enumerate(names)}
+    return {name: Partial(_select, np.int32(_RULES.index(name))) for name in names}
 
 
-def _theta_and_beta(rule: Any, p: jaxcg.Products) -> tuple[Array, Array]:
-    answer = rule(p)
-    return answer if isinstance(answer, tuple) else (np.float64(1), answer)
+def _select(index: Array, p: jaxcg.Products) -> tuple[Array, Array]:
+    answers = [jaxcg.RULES[name](p) for name in _RULES]
+    pairs = [a if isinstance(a, tuple) else (np.float64(1), a) for a in answers]
+    thetas, betas = zip(*pairs, strict=True)
+    return lax.select_n(index, *thetas), lax.select_n(index, *betas)
 
 
 def panels(count: int) -> tuple[Any, Any]:

@@ -3,9 +3,17 @@
 from collections.abc import Iterator
 
 import jax
+from jax.tree_util import Partial
 
 import jaxcg
-from benchmarks.papers.experiment import POWELL, Experiment, failures, panels, summary
+from benchmarks.papers.experiment import (
+    POWELL,
+    Experiment,
+    failures,
+    panels,
+    sharing_one_compile,
+    summary,
+)
 from jaxcg import bench, problems
 from jaxcg.bench._table import markdown
 
@@ -17,7 +25,7 @@ CURVATURES = [0.1, 0.9]
 
 def settings(c2: float) -> dict:
     search = jaxcg.StrongWolfe(c1=1e-4, c2=c2, first_trial="same_length")
-    return {"line_search": search, "restart": POWELL, "gtol": 1e-6, "norm": 2, "maxiter": 10_000}
+    return {"line_search": search, "restart": POWELL, "gtol": 1e-6, "norm": 2, "maxiter": 2000}
 
 
 def reproduce(experiment: Experiment) -> Iterator[str]:
@@ -30,12 +38,15 @@ def reproduce(experiment: Experiment) -> Iterator[str]:
 
 def wood_figure(experiment: Experiment) -> str:
     wood = problems.get("ext_wood", SIZES[0])
+
+    @jax.jit
+    def solve(x0: jax.Array, rule: Partial, c2: float) -> jaxcg.Result:
+        return jaxcg.minimize(wood.fun, x0, beta=rule, history=True, **settings(c2))
+
+    rules = sharing_one_compile(RULES)
     figure, axes = panels(len(CURVATURES))
     for c2, ax in zip(CURVATURES, axes, strict=True):
         with jax.enable_x64(True):
-            results = {
-                rule: jaxcg.minimize(wood.fun, wood.x0, beta=rule, history=True, **settings(c2))
-                for rule in RULES
-            }
+            results = {name: solve(wood.x0, rule, c2) for name, rule in rules.items()}
         bench.plot_convergence(results, ax).set_title(f"Wood, n = {wood.n:,}, $c_2$ = {c2}")
     return experiment.save(figure, "wood", "The three rules on Wood's function")

@@ -22,7 +22,7 @@ def reproduce(experiment: Experiment) -> Iterator[str]:
             restart=POWELL,
             gtol=1e-6,
             norm=2,
-            maxiter=10_000,
+            maxiter=2000,
         )
         yield markdown([f"$c_2 = {c2}$", *RULES], summary(runs, baseline="fr"))
         yield failures(runs)
