@@ -1,0 +1,154 @@
+"""Running comparisons, and resuming them."""
+
+import dataclasses
+import shutil
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.tree_util import Partial
+
+import jaxcg
+from jaxcg import bench
+from jaxcg.problems import Problem
+
+# Three distinct eigenvalues, so CG with exact searches ends in three steps.
+WEIGHTS = np.array([1.0, 1.0, 4.0, 9.0])
+BOWL = Problem("bowl", lambda x: jnp.sum(WEIGHTS * x**2), np.ones(4))
+OPTIONS = {"line_search": "exact", "gtol": 1e-10, "maxiter": 5}
+
+
+def damped(factor, p):
+    return factor * p.gg / p.g0g0
+
+
+RULES = {"fr": Partial(damped, np.float64(1)), "=steepest": Partial(damped, np.float64(0))}
+
+
+@pytest.fixture(scope="module")
+def first(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("first")
+    with jax.enable_x64(False):
+        runs = bench.compare(RULES, BOWL, out=folder, **OPTIONS)
+        assert not jax.config.jax_enable_x64
+    return folder, runs
+
+
+@pytest.fixture
+def saved(first, tmp_path):
+    shutil.copytree(first[0], tmp_path, dirs_exist_ok=True)
+    return tmp_path / "results.csv"
+
+
+def test_counts_and_outcomes_follow_from_the_mathematics(first):
+    cg, steepest = first[1]
+    assert (cg.success, cg.status, cg.nit, cg.n) == (True, "converged", 3, 4)
+    assert cg.grad_norm < 1e-10  # out of float32's reach
+    assert (steepest.success, steepest.status, steepest.nit) == (False, "max_iterations", 5)
+    x = np.ones(4)
+    for _ in range(5):
+        g = 2 * WEIGHTS * x
+        x -= g * (g @ g) / (2 * g @ (WEIGHTS * g))
+    assert steepest.fun == pytest.approx(WEIGHTS @ x**2)
+    assert steepest.grad_norm == pytest.approx(np.abs(2 * WEIGHTS * x).max())
+
+
+def test_compiling_is_timed_apart_and_shared_by_partials(first):
+    cg, steepest = first[1]
+    assert 0 < cg.seconds < cg.compile_seconds / 10
+    assert steepest.compile_seconds < cg.compile_seconds / 10
+
+
+def test_success_is_not_the_solvers_word(monkeypatch):
+    def boast(fun, x0, **_):
+        zero = jnp.int32(0)
+        return jaxcg.Result(x0, fun(x0), 0 * x0, None, zero, zero, zero, zero, jnp.asarray(True))
+
+    monkeypatch.setattr(jaxcg, "minimize", boast)
+    runs = bench.compare("fr", ["scg", BOWL], 10, norm=1)
+    assert {(run.status, run.success) for run in runs} == {("converged", False)}
+    assert runs[-1].grad_norm == 2 * WEIGHTS.sum()
+    assert "failed (not confirmed)" in bench.table(runs)
+    sizes = {run.problem: run.n for run in runs}
+    assert [sizes[name] for name in ("wolfe", "ext_helical", "ext_wood", "bowl")] == [10, 9, 8, 4]
+
+
+def test_a_finished_run_is_read_back_and_not_repeated(first, saved):
+    before = saved.read_bytes()
+    assert bench.compare(RULES, BOWL, out=saved.parent, **OPTIONS) == first[1] == bench.load(saved)
+    assert saved.read_bytes() == before
+    assert b"\n'=steepest," in before
+
+
+def test_resuming_after_a_cut_in_the_middle_of_a_row(first, saved):
+    saved.write_bytes(saved.read_bytes()[:-5])
+    with pytest.warns(UserWarning) as told:
+        runs = bench.compare(RULES, BOWL, out=saved.parent, **OPTIONS)
+    assert "unfinished line 3" in str(told[0].message)
+    assert runs[0] == first[1][0]
+    assert (runs[1].nit, runs[1].fun) == (first[1][1].nit, pytest.approx(first[1][1].fun))
+    assert bench.load(saved) == runs
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"gtol": 1e-9}, r"gtol=1e-10.*gtol=1e-09"),
+        ({"restart": jaxcg.Restart()}, r"restart=own.*restart=Restart\(powell=0.2"),
+        ({"rules": {"fr": Partial(damped, np.float64(1 + 1e-15))}}, "rule 'fr' has changed"),
+        ({"problems": dataclasses.replace(BOWL, x0=np.full(4, 2))}, "problem 'bowl' has changed"),
+        ({"problems": dataclasses.replace(BOWL, fun=jnp.sum)}, "problem 'bowl' has changed"),
+    ],
+)
+def test_results_are_never_mixed(saved, change, message):
+    before = saved.read_bytes()
+    arguments = {"rules": {"fr": RULES["fr"]}, "problems": BOWL, **OPTIONS} | change
+    with pytest.raises(ValueError, match=message):
+        bench.compare(**arguments, out=saved.parent)
+    assert saved.read_bytes() == before
+
+
+def test_replacing_stale_runs_keeps_the_others_and_a_backup(first, saved):
+    before = saved.read_bytes()
+    edited = RULES | {"=steepest": lambda p: p.gy / p.dy}
+    with pytest.warns(UserWarning, match="results-old1.csv"):
+        runs = bench.compare(edited, BOWL, out=saved.parent, replace_stale=True, **OPTIONS)
+    assert (runs[0], runs[1].nit) == (first[1][0], 3)
+    assert bench.load(saved) == runs
+    assert saved.with_name("results-old1.csv").read_bytes() == before
+
+
+def test_a_rule_that_raises_is_named_and_loses_nothing(saved):
+    before = saved.read_bytes()
+
+    def branching(p):
+        return max(p.gy / p.dy, 0)
+
+    with pytest.raises(ValueError, match=r"'branching' failed at line \d+ of test_bench.py.*where"):
+        bench.compare([branching], BOWL, out=saved.parent, **OPTIONS)
+    assert saved.read_bytes() == before
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"rules": []}, "no rules"),
+        ({"rules": ["hfgg"]}, "Unknown rule 'hfgg'. Did you mean 'hfg'"),
+        ({"rules": ["fr", "FR"]}, "Two rules are called 'fr'"),
+        ({"rules": [3]}, "must be a name or a function"),
+        ({"rules": {"a\nb": "fr"}}, "one line of text"),
+        ({"problems": []}, "no problems"),
+        ({"problems": "ext_wood", "sizes": 10}, "multiple of 4"),
+        ({"problems": [BOWL, dataclasses.replace(BOWL, fun=jnp.sum)]}, "Two problems"),
+        ({"problems": dataclasses.replace(BOWL, x0="x")}, "real numbers"),
+        ({"sizes": "1000"}, "must be an int"),
+        ({"gtol": None}, "finite gtol"),
+        ({"gtol": -1}, "gtol must be"),
+        ({"line_search": "wolf"}, "line_search"),
+    ],
+)
+def test_bad_calls_write_nothing(tmp_path, change, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        bench.compare(**{"rules": "fr", "problems": "qf1"} | change, out=tmp_path / "out")
+    assert not (tmp_path / "out").exists()

@@ -1,0 +1,148 @@
+"""The `jaxcg` command, as its page in the docs uses it and as users misuse it."""
+
+import re
+import shlex
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import jaxcg
+from jaxcg import bench, problems
+from jaxcg.bench import _compare
+from jaxcg.bench.cli import main
+
+PAGE = (Path(__file__).parents[1] / "docs" / "comparing-rules.md").read_text(encoding="utf-8")
+RELEASED = Path(__file__).parent / "data" / "results-0.1.csv"
+PROFILES = {f"profile-{name}" for name in ("iterations", "evaluations", "time")}
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+
+    def run(command):
+        try:
+            status = main(shlex.split(command))
+        except SystemExit as stop:
+            status = stop.code
+        return status, *capsys.readouterr()
+
+    return run
+
+
+def test_the_commands_on_the_page(run):
+    Path("my_file.py").write_text(re.search(r"```python\n(# my_file.py.*?)```", PAGE, re.S)[1])
+    shell = "".join(re.findall(r"```sh\n(.*?)```", PAGE, re.S)).replace("\\\n", "")
+    commands = re.findall(r"^jaxcg (.*)", shell, re.M)
+    assert {line.split()[0] for line in commands} == {
+        "compare",
+        "solve",
+        "plot",
+        "rules",
+        "problems",
+    }
+    outputs = {}
+    for command in commands:
+        status, outputs[command.split()[0]], errors = run(command)
+        assert status == 0, errors
+
+    runs = bench.load("out")
+    assert [run.rule for run in runs] == ["hfg", "mmwu", "hfg", "mmwu", "my_rule", "my_rule"]
+    assert all(run.success and run.n == 1000 and run.fun < 1e-6 for run in runs)
+    assert {path.stem for path in Path("out").glob("*.png")} == PROFILES
+    assert {path.stem for path in Path("out").glob("*.pdf")} == PROFILES
+    assert f"{runs[-1].nit}/{runs[-1].nfev}" in outputs["compare"]
+    assert outputs["compare"].startswith(outputs["plot"])
+    assert "success: True" in outputs["solve"]
+    assert Path("wood.png").read_bytes().startswith(b"\x89PNG")
+    assert all(
+        re.search(rf"^{re.escape(name)} +\w", outputs["rules"], re.M) for name in jaxcg.RULES
+    )
+    assert all(name in outputs["problems"] and name in PAGE for name in problems.SUITES["all"])
+
+
+def test_an_interrupted_run_is_resumed_by_another_process_without_matplotlib(run, monkeypatch):
+    command = "compare --rules fr --problems diagonal4 --sizes 4,6 --c2 0.4 --powell off"
+    append = _compare.append
+
+    def append_and_interrupt(path, row):
+        append(path, row)
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(_compare, "append", append_and_interrupt)
+    status, _, errors = run(command)
+    assert (status, "same command" in errors) == (130, True)
+    (first,) = bench.load("results")
+    assert re.search(r"StrongWolfe\(.*c2=0.4.*powell=None", first.settings)
+
+    Path("matplotlib.py").write_text("raise ImportError")  # `-m` looks here first
+    process = [sys.executable, "-m", "jaxcg", *command.split()]
+    done = subprocess.run(process, capture_output=True, text=True, check=True)
+    assert 'pip install ".[plot]"' in done.stderr
+    assert "2 of 2" in done.stdout
+    assert bench.load("results")[0] == first
+
+
+def test_a_solve_that_fails_says_so_in_its_status(run):
+    status, output, _ = run("solve power --size 50 --rules fr --maxiter 3")
+    assert (status, "iteration limit" in output) == (1, True)
+
+
+@pytest.mark.parametrize("command", [f"plot '{RELEASED}' --out .", "solve qf1 --plot a.png"])
+def test_a_plot_without_matplotlib_names_the_install_command(run, monkeypatch, command):
+    monkeypatch.setitem(sys.modules, "matplotlib", None)
+    status, _, errors = run(command)
+    assert (status, 'pip install ".[plot]"' in errors) == (2, True)
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        ("--rules hgf,", "Unknown rule 'hgf'"),
+        ("--problems wood", "Did you mean 'ext_wood'"),
+        ("--problems ext_wood --sizes 1002", "Try 1000 or 1004"),
+        ("--sizes 10,000", "not thousands"),
+        ("--sizes 2.5", "whole number"),
+        ("--sizes 1e15", "Out of memory"),
+        ("--gtol nan", "gtol must be"),
+        ("--c1 0.3 --c2 0.2", "c1 must be below c2"),
+        ("--line-search armijo --c2 0.2", "--c2 does not apply to armijo"),
+        ("--powell often", "a number or off"),
+        ("--out mine.py", "mine.py: File exists"),
+        ("--rules absent.py:rule", "no file 'absent.py'"),
+        ("--rules mine.py", "as in mine.py:my_rule"),
+        ("--rules mine.py:other", "no function 'other'. It has: typo"),
+        ("--rules mine.py:typo", "Rule 'typo' failed at line 2 of mine.py: AttributeError"),
+        ("--rules broken.py:rule", "Loading broken.py failed: SyntaxError"),
+    ],
+)
+def test_bad_input_gets_a_message(run, flags, message):
+    Path("mine.py").write_text("def typo(p):\n    return p.ggg\n")
+    Path("broken.py").write_text("def rule(p:\n")
+    status, output, errors = run(f"compare --rules fr --problems qf1 {flags}")
+    assert (status, output) == (2, "")
+    assert message in errors
+    assert not Path("results").exists()
+
+
+def test_plotting_a_missing_file(run):
+    assert run("plot absent.csv") == (
+        2,
+        "",
+        "jaxcg: error: absent.csv: No such file or directory.\n",
+    )
+
+
+def test_importing_changes_no_setting_starts_no_device_and_leaves_matplotlib_alone():
+    script = """
+import sys, jax
+from jax._src import xla_bridge
+before = dict(jax.config.values)
+import jaxcg.bench.cli, jaxcg.problems
+jaxcg.problems.get("ext_wood", 4)
+changed = [name for name, value in before.items() if jax.config.values[name] != value]
+print(changed, xla_bridge.backends_are_initialized(), "matplotlib" in sys.modules)
+"""
+    assert subprocess.check_output([sys.executable, "-c", script], text=True) == "[] False False\n"
