@@ -95,6 +95,7 @@ def test_a_file_saved_again_holds_the_same_runs(tmp_path, style):
         (as_csv([*ROWS, ROWS[1]]), "lines 2 and 6 are both fr on diagonal4"),
         (as_csv([ROWS[0], ROWS[1][:4], ROWS[2]]), "line 2 has 4 cells"),
         (as_csv(restyled(lambda _: "", "nit")), "on line 2, nit should be a"),
+        (as_csv(restyled(german, "n")), "may or may not be decimal, not '1.000'"),
         (as_csv(restyled(lambda _: "-3", "nit")), "not negative, not '-3'"),
         (as_csv(restyled(lambda _: "nan", "seconds")), "seconds should be a time"),
         (TEXT.replace("0.001754", '"0,5"'), "on line 4, seconds should be a number"),

@@ -45,6 +45,8 @@ def read_number(cell: str, mark: str) -> float:
 
 
 def read_count(cell: str, mark: str) -> int:
+    if re.fullmatch(rf"[1-9]\d{{0,2}}\{mark}\d{{3}}", cell):
+        raise ValueError(f"a whole number without the {mark!r}, which may or may not be decimal")
     number = read_number(cell, mark)
     if not (number >= 0 and number.is_integer()):
         raise ValueError("a whole number that is not negative")

@@ -48,7 +48,7 @@ def plot_profile(runs: Iterable[Run], metric: str = "nit", ax: "Axes | None" = N
     ax.set(xlim=(1, end), ylim=(-0.02, 1.02))
     ax.set_title(f"{METRICS[metric.lower()].capitalize()}, {every.shape[1]} problems")
     ax.set(xlabel="τ: cost over the best rule's", ylabel="share solved within τ")
-    return _finish(ax, lines, ratios, "lower right")
+    return _finish(ax, lines, ratios)
 
 
 def plot_convergence(results: Mapping[str, jaxcg.Result], ax: "Axes | None" = None) -> "Axes":
@@ -70,7 +70,7 @@ def plot_convergence(results: Mapping[str, jaxcg.Result], ax: "Axes | None" = No
         lines += ax.plot(curve, marker="o", markevery=[-1], linewidth=1.2, **_style(index))
     ax.set(yscale="log", xlabel="iteration", ylabel="gradient norm")
     ax.locator_params(axis="x", integer=True)
-    return _finish(ax, lines, results, "upper right")
+    return _finish(ax, lines, results)
 
 
 def require_matplotlib() -> None:
@@ -109,9 +109,9 @@ def _style(index: int) -> dict[str, Any]:
     return {"color": f"C{index % 10}", "linestyle": _DASHES[(index + index // 20) % 4]}
 
 
-def _finish(ax: "Axes", lines: list[Any], labels: Iterable[str], corner: Any) -> "Axes":
+def _finish(ax: "Axes", lines: list[Any], labels: Iterable[str]) -> "Axes":
     ax.grid(alpha=0.3)
-    place: dict[str, Any] = {"loc": corner}
+    place: dict[str, Any] = {"loc": "best"}
     if len(lines) > _LEGEND_INSIDE:
         columns = math.ceil(len(lines) / 15)
         place = {"loc": "upper left", "bbox_to_anchor": (1, 1), "ncols": columns}
