@@ -4,13 +4,12 @@ import re
 import shlex
 import shutil
 
-import jax
 import numpy as np
 import pytest
 
 import jaxcg
 from benchmarks.papers import __main__ as driver
-from benchmarks.papers import armijo, scg
+from benchmarks.papers import armijo, scg, textbook
 from benchmarks.papers.experiment import sharing_one_compile
 from jaxcg import bench, problems
 
@@ -75,24 +74,16 @@ def test_sharing_a_compile_selects_the_named_rule():
     np.testing.assert_allclose([rule(p) for rule in shared.values()], expected)
 
 
-def textbook_armijo_cg(problem, rule, c1):
-    """Iterations of FR or PRP with halving steps, written without jaxcg's solver."""
-    evaluate = jax.jit(jax.value_and_grad(problem.fun))
-    x, (f, g) = problem.x0, jax.device_get(evaluate(problem.x0))
-    d, nit = -g, 0
-    while np.linalg.norm(g) > 1e-6:
-        step = 1.0
-        while not evaluate(x + step * d)[0] <= f + c1 * step * (g @ d):
-            step /= 2
-        x, g0, nit = x + step * d, g, nit + 1
-        f, g = jax.device_get(evaluate(x))
-        d = -g + g @ (g if rule == "fr" else g - g0) / (g0 @ g0) * d
-        d = d if g @ d < 0 else -g
-    return nit
-
-
 def test_armijo_counts_are_those_of_a_textbook_loop():
     problem = problems.get("ext_himmelblau", 5000)
     rules = sharing_one_compile(["fr", "prp"])
     runs = bench.compare(rules, problem, line_search=jaxcg.Armijo(c1=0.1), norm=2)
-    assert [run.nit for run in runs] == [textbook_armijo_cg(problem, rule, 0.1) for rule in rules]
+    search = textbook.halving(0.1)
+    expected = [textbook.iterations(problem, r, search, powell=False, maxiter=99) for r in rules]
+    assert [run.nit for run in runs] == expected
+
+
+def test_the_textbook_loop_is_linear_cg_on_a_quadratic():
+    problem = problems.get("dqdrtic", 100)  # five distinct eigenvalues
+    search = textbook.scipy_wolfe(1e-4, 1e-3)
+    assert textbook.iterations(problem, "scg", search, powell=True, maxiter=99) == 5

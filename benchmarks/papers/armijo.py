@@ -5,8 +5,9 @@ import math
 from collections.abc import Iterator
 
 import jaxcg
+from benchmarks.papers import textbook
 from benchmarks.papers.experiment import Experiment, percentages, solved
-from jaxcg import bench
+from jaxcg import bench, problems
 from jaxcg.bench._table import markdown
 
 RULES = ["fr", "prp"]
@@ -14,6 +15,7 @@ SIZES = [5000, 10_000]
 SEARCHES = {"Armijo": jaxcg.Armijo, "modified": jaxcg.ModifiedArmijo}
 DECREASES = [1e-4, 0.1, 0.4]  # the paper does not state c1
 TABULATED = 0.1
+MAXITER = 5000
 METHODS = [f"{rule}, {search}" for search in SEARCHES for rule in RULES]
 # The paper's iterations at each size, in the order of METHODS. Its Modified Extended Beale has no
 # definition. Its two Tridiagonal 1 rows are exchanged here, as the minima that it prints imply.
@@ -39,6 +41,7 @@ def reproduce(experiment: Experiment) -> Iterator[str]:
     yield markdown(header, [contrast(runs[c1], c1, rule) for c1 in runs for rule in RULES], left=2)
     yield f"Iterations at the two sizes, ours with $c_1 = {TABULATED}$; the paper's in brackets:"
     yield markdown(["Function", *METHODS], beside_paper(runs[TABULATED]))
+    yield control(runs[TABULATED])
 
 
 def run(experiment: Experiment, c1: float) -> list[bench.Run]:
@@ -54,7 +57,7 @@ def run(experiment: Experiment, c1: float) -> list[bench.Run]:
             restart=jaxcg.Restart(powell=None),
             gtol=1e-6,
             norm=2,
-            maxiter=5000,
+            maxiter=MAXITER,
         )
     ]
 
@@ -77,3 +80,18 @@ def beside_paper(runs: list[bench.Run]) -> Iterator[list[str]]:
             counts = ", ".join(str(run.nit) if run.success else "failed" for run in own)
             row.append(f"{counts} ({first}, {second})")
         yield row
+
+
+def control(runs: list[bench.Run]) -> str:
+    """How often the textbook loop takes the same number of iterations as our plain search."""
+    search, differences = textbook.halving(TABULATED), []
+    plain = [r for r in runs if r.rule.endswith("Armijo") and r.n == SIZES[0] and r.success]
+    for run in plain:
+        problem, rule = problems.get(run.problem, run.n), run.rule.partition(",")[0]
+        count = textbook.iterations(problem, rule, search, powell=False, maxiter=MAXITER)
+        if count != run.nit:
+            differences.append(f"`{rule}` on `{run.problem}` {count or 'failed'}")
+    return (
+        f"At n = {SIZES[0]:,}, the control has exactly our count in {len(plain) - len(differences)}"
+        f" of our {len(plain)} solved Armijo runs. Its others: {', '.join(differences) or 'none'}."
+    )

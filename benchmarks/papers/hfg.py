@@ -6,6 +6,7 @@ import jax
 from jax.tree_util import Partial
 
 import jaxcg
+from benchmarks.papers import textbook
 from benchmarks.papers.experiment import (
     POWELL,
     Experiment,
@@ -21,17 +22,19 @@ RULES = ["hfg", "mmwu", "rmar"]
 SIZES = [1000, 5000, 10_000]
 # The paper's constants are not known to us, so a tight and a loose search are both run.
 CURVATURES = [0.1, 0.9]
+MAXITER = 2000
 
 
 def settings(c2: float) -> dict:
     search = jaxcg.StrongWolfe(c1=1e-4, c2=c2, first_trial="same_length")
-    return {"line_search": search, "restart": POWELL, "gtol": 1e-6, "norm": 2, "maxiter": 2000}
+    return {"line_search": search, "restart": POWELL, "gtol": 1e-6, "norm": 2, "maxiter": MAXITER}
 
 
 def reproduce(experiment: Experiment) -> Iterator[str]:
     for c2 in CURVATURES[: 1 if experiment.quick else None]:
         runs = experiment.run(f"c2-{c2}", RULES, ["hfg"], SIZES, **settings(c2))
-        yield markdown([f"$c_2 = {c2}$", *RULES], summary(runs, baseline="mmwu"))
+        control = textbook.beside(runs, textbook.scipy_wolfe(1e-4, c2), MAXITER)
+        yield markdown([f"$c_2 = {c2}$", *RULES], [*summary(runs, baseline="mmwu"), *control])
         yield failures(runs)
     yield wood_figure(experiment)
 

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 import jaxcg
+from benchmarks.papers import textbook
 from benchmarks.papers.experiment import POWELL, Experiment, failures, summary
 from jaxcg import bench, problems
 from jaxcg.bench._table import markdown
@@ -38,9 +39,9 @@ def reproduce(experiment: Experiment) -> Iterator[str]:
     for c2 in runs:
         yield markdown([f"$c_2 = {c2}$", *RULES], summary(runs[c2], baseline="fr"))
         yield failures(runs[c2])
-    yield f"Iterations/evaluations of `scg` at n = {SIZES[0]:,}:"
-    header = ["Function", "Paper", *(f"Ours, $c_2 = {c2}$" for c2 in runs)]
-    yield markdown(header, beside_paper(list(runs.values())))
+    yield f"Iterations/evaluations of `scg` at n = {SIZES[0]:,}, for each $c_2$:"
+    header = ["Function", "Paper", *(f"Ours, {c2}" for c2 in runs)]
+    yield markdown([*header, *(f"Control, {c2}" for c2 in runs)], beside_paper(runs))
 
 
 def run(experiment: Experiment, c2: float) -> list[bench.Run]:
@@ -62,12 +63,20 @@ def beale_from_ones(n: int) -> problems.Problem:
     return dataclasses.replace(problems.get("ext_beale", n), name="beale_from_ones", x0=np.ones(n))
 
 
-def beside_paper(settings: list[list[bench.Run]]) -> Iterator[list[str]]:
-    columns = [[r for r in runs if r.rule == "scg" and r.n <= SIZES[0]] for runs in settings]
+def beside_paper(runs: dict[float, list[bench.Run]]) -> Iterator[list[object]]:
+    columns = [[r for r in runs[c2] if r.rule == "scg" and r.n <= SIZES[0]] for c2 in runs]
     for row in zip(*columns, strict=True):
         name, nit, nfev = PAPER[row[0].problem]
         ours = [f"{run.nit}/{run.nfev}" + ("" if run.success else ", failed") for run in row]
-        yield [f"{name}, `{row[0].problem}`", f"{nit}/{nfev}", *ours]
+        controls = [control(row[0], c2) or "failed" for c2 in runs]
+        yield [f"{name}, `{row[0].problem}`", f"{nit}/{nfev}", *ours, *controls]
     paper = np.sum([PAPER[run.problem][1:] for run in columns[0]], axis=0)
     ours = [np.sum([(run.nit, run.nfev) for run in column], axis=0) for column in columns]
-    yield ["Total", *(f"{nit}/{nfev}" for nit, nfev in [paper, *ours])]
+    yield ["Total", *(f"{nit}/{nfev}" for nit, nfev in [paper, *ours]), *[""] * len(runs)]
+
+
+def control(run: bench.Run, c2: float) -> int | None:
+    known = run.problem in problems.SUITES["scg"]
+    problem = problems.get(run.problem, run.n) if known else beale_from_ones(run.n)
+    search = textbook.scipy_wolfe(1e-3, c2)
+    return textbook.iterations(problem, "scg", search, powell=True, maxiter=600)
