@@ -32,10 +32,16 @@ def halving(c1: float) -> Search:
 
 def scipy_wolfe(c1: float, c2: float) -> Search:
     def search(evaluate: Evaluate, x: Vector, d: Vector, last_length: float) -> float | None:
-        first = last_length / norm(d)  # SciPy tries 1 first, so the direction is rescaled
         value, gradient = (lambda x: evaluate(x)[0]), (lambda x: evaluate(x)[1])
-        step = scipy.optimize.line_search(value, gradient, x, first * d, c1=c1, c2=c2, maxiter=40)
-        return None if step[0] is None else first * step[0]
+        # SciPy tries 1 first, so the direction is rescaled. It gives up after ten trials within a
+        # bracket, so a first trial that was far too long is followed by a shorter one.
+        for first in last_length / norm(d) * np.array([1, 1e-3, 1e-6]):
+            found = scipy.optimize.line_search(
+                value, gradient, x, first * d, c1=c1, c2=c2, maxiter=40
+            )
+            if found[0] is not None:
+                return first * found[0]
+        return None
 
     return search
 
@@ -104,6 +110,8 @@ def beside(runs: list[bench.Run], search: Search, maxiter: int) -> list[list[str
             theirs = [iterations(problem, r, search, powell=True, maxiter=maxiter) for r in ours]
             if all(theirs):
                 counts.append([list(ours.values()), theirs])
+    if not counts:
+        return []
     labels = f"Iterations, on {len(counts)} at n = 1,000", "The control's, on those"
     totals = np.sum(counts, axis=0)
     return [[label, *map("{:,}".format, row)] for label, row in zip(labels, totals, strict=True)]
