@@ -19,6 +19,15 @@ BOWL = Problem("bowl", lambda x: jnp.sum(WEIGHTS * x**2), np.ones(4))
 OPTIONS = {"line_search": "exact", "gtol": 1e-10, "maxiter": 5}
 
 
+@pytest.fixture(scope="module", autouse=True)
+def unoptimised_compiles():
+    """These tests compile dozens of programs, and run each for a moment."""
+    before = jax.config.read("jax_disable_most_optimizations")
+    jax.config.update("jax_disable_most_optimizations", True)
+    yield
+    jax.config.update("jax_disable_most_optimizations", before)
+
+
 def damped(factor, p):
     return factor * p.gg / p.g0g0
 

@@ -12,6 +12,7 @@ import jaxcg
 from jaxcg import bench, problems
 from jaxcg.bench import _compare
 from jaxcg.bench.cli import main
+from tests.test_bench import unoptimised_compiles  # noqa: F401
 
 PAGE = (Path(__file__).parents[1] / "docs" / "comparing-rules.md").read_text(encoding="utf-8")
 RELEASED = Path(__file__).parent / "data" / "results-0.1.csv"
@@ -77,6 +78,7 @@ def test_an_interrupted_run_is_resumed_by_another_process_without_matplotlib(run
     (first,) = bench.load("results")
     assert re.search(r"StrongWolfe\(.*c2=0.4.*powell=None", first.settings)
 
+    monkeypatch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
     Path("matplotlib.py").write_text("raise ImportError")  # `-m` looks here first
     process = [sys.executable, "-m", "jaxcg", *command.split()]
     done = subprocess.run(process, capture_output=True, text=True, check=True)

@@ -12,7 +12,7 @@ FAMILIES = {family.name: family for family in [*_extended.FAMILIES, *_general.FA
 _SUITES = {
     "all": " ".join(FAMILIES),
     # The HFG and KH2 papers' lists are not known to us. HFG gets every function, and KH2, which
-    # used twenty of Andrei's, the first twenty of ours in the order of his collection.
+    # used twenty of Andrei's, twenty that were chosen before any run.
     "hfg": " ".join(FAMILIES),
     "kh2": """ext_freudenstein_roth ext_rosenbrock ext_white_holst ext_beale ext_penalty raydan1
         hager gen_tridiagonal1 ext_tridiagonal1 gen_tridiagonal2 diagonal4 ext_himmelblau
