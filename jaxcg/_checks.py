@@ -2,7 +2,7 @@
 
 import difflib
 import numbers
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection
 from typing import Any, TypeVar
 
 import jax
@@ -44,12 +44,11 @@ def check_static_count(name: str, value: Any, least: int) -> None:
     check_count(name, value, least)
 
 
-def look_up(argument: str, name: str, table: Mapping[str, T], *also: str) -> T:
-    """`table[name]` in any letter case, or an error that suggests the nearest name."""
+def known_name(argument: str, name: str, names: Collection[str]) -> str:
+    """`name` in lower case if it is one of `names`; otherwise an error that suggests one."""
     key = str(name).lower()
-    if key in table:
-        return table[key]
-    names = [*also, *table]
+    if key in names:
+        return key
     anagrams = [known for known in names if sorted(known) == sorted(key)]
     nearest = anagrams or difflib.get_close_matches(key, names, n=1)
     hint = f" Did you mean {nearest[0]!r}?" if nearest else ""

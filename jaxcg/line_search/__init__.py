@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 
-from jaxcg._checks import look_up
+from jaxcg._checks import known_name
 from jaxcg.line_search.armijo import Armijo, ModifiedArmijo
 from jaxcg.line_search.base import LineSearch
 from jaxcg.line_search.wolfe import Exact, StrongWolfe, Wolfe
@@ -24,4 +24,4 @@ def find_search(line_search: str | LineSearch) -> LineSearch:
             "line_search must be a name, such as 'strong_wolfe', or options, such as "
             f"jaxcg.StrongWolfe(c2=0.1); got {line_search!r}."
         )
-    return look_up("line_search", line_search, SEARCHES)()
+    return SEARCHES[known_name("line_search", line_search, SEARCHES)]()

@@ -7,7 +7,7 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcg._checks import check_static_count, look_up
+from jaxcg._checks import check_static_count, known_name
 from jaxcg._control import first
 from jaxcg.line_search.first_trial import FIRST_TRIALS
 
@@ -105,7 +105,7 @@ class LineSearch(abc.ABC):
     _newton_first: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
-        look_up("first_trial", self.first_trial, FIRST_TRIALS)
+        known_name("first_trial", self.first_trial, FIRST_TRIALS)
         check_static_count("max_trials", self.max_trials, 1)
 
     @abc.abstractmethod

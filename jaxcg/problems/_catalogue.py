@@ -1,9 +1,9 @@
 """The problems by name, and the suite of each paper."""
 
-import difflib
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from types import MappingProxyType
 
+from jaxcg._checks import known_name
 from jaxcg.problems import _extended, _general
 from jaxcg.problems._family import Family, Problem
 
@@ -54,12 +54,3 @@ def get(name: str, n: int) -> Problem:
 
 def find_family(name: str) -> Family:
     return FAMILIES[known_name("problem", name, FAMILIES)]
-
-
-def known_name(kind: str, name: str, names: Collection[str]) -> str:
-    """`name` in lower case if it is one of `names`; otherwise an error that suggests one."""
-    key = str(name).lower()
-    if key in names:
-        return key
-    hint = "".join(f" Did you mean {near!r}?" for near in difflib.get_close_matches(key, names, 1))
-    raise ValueError(f"Unknown {kind} {name!r}.{hint} Choose from: {', '.join(names)}.")

@@ -5,7 +5,7 @@ from types import MappingProxyType
 
 from jax import Array
 
-from jaxcg._checks import check_number, look_up
+from jaxcg._checks import check_number, known_name
 from jaxcg.rules import classical, hybrids, modern, papers
 from jaxcg.rules.products import Products, Rule, coefficients
 from jaxcg.rules.restart import with_powell_restart
@@ -45,8 +45,9 @@ RULES: Mapping[str, Rule] = MappingProxyType(
 
 
 def find_rule(rule: str | Rule, argument: str, *also: str) -> Rule:
+    """The rule for a name or function. An error also offers `also`, which the caller handles."""
     if isinstance(rule, str):
-        return look_up(argument, rule, RULES, *also)
+        return RULES[known_name(argument, rule, [*also, *RULES])]
     if not callable(rule):
         raise TypeError(
             f"{argument} must be a rule's name, such as 'hfg', or a function of the inner "

@@ -4,6 +4,8 @@ Each pass evaluates the point that the state asks for and then does one of three
 with the line search, moves there and turns to a new direction, or goes on with a probe.
 """
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import optax
@@ -14,7 +16,6 @@ from jaxcg._control import lane_max, like, on_mesh_of, vary, varying_axes, when
 from jaxcg._vectors import Tree
 from jaxcg.solver import control, direction, history, probe, shortcut, stopping
 from jaxcg.solver.control import Verdict
-from jaxcg.solver.direction import Direction, Landing
 from jaxcg.solver.result import Result, Status
 from jaxcg.solver.state import Phase, Problem, Report, State
 from jaxcg.solver.trial import Trial, evaluate, newton_first
@@ -80,33 +81,14 @@ def _move(problem: Problem, state: State, trial: Trial, verdict: Verdict) -> tup
     x, g = trial.x, trial.g
     if problem.shortcuts:
         x, g = shortcut.vector_at(verdict.ratio, (state.x, state.jac), (x, g))
-    turned = _turn(problem, state, x, g, verdict.landing)
+    s, box = vectors.difference(x, state.x), problem.box
+    turn = functools.partial(direction.turn, problem.steering, state.direction, verdict.landing)
+    if box is None:
+        turned = turn(g, state.jac, s)
+    else:
+        turned = turn(*box.on_face(x, g, state.jac, s), s, admissible=box.admitting(x, g))
     state = state._replace(x=x, jac=g, aux=trial.aux, direction=turned)
     return state, vectors.sum_abs(x, problem.dtype)
-
-
-def _turn(problem: Problem, state: State, x: Tree, g: Tree, landing: Landing) -> Direction:
-    box = problem.box
-    s = vectors.difference(x, state.x)
-    if box is None:
-        return direction.turn(problem.steering, state.direction, landing, g, state.jac, s)
-    # Variables that were held throughout the step tell nothing about the curvature on the face.
-    free = box.is_free(x, g)
-    g0 = jax.tree.map(
-        lambda free, s, g, g0: jnp.where(free, g0, jnp.where(s != 0, g0 - g, 0)),
-        free,
-        s,
-        g,
-        state.jac,
-    )
-
-    def admissible(z: Tree) -> Tree:
-        return box.project(x, vectors.masked(free, z))
-
-    g = vectors.masked(free, g)
-    return direction.turn(
-        problem.steering, state.direction, landing, g, g0, s, admissible=admissible
-    )
 
 
 def _gradient_norm(problem: Problem, state: State) -> Array:
