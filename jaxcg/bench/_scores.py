@@ -5,8 +5,8 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from jaxcg._checks import known_name
 from jaxcg.bench._run import Run
-from jaxcg.problems._catalogue import known_name
 
 METRICS = {"nit": "iterations", "nfev": "evaluations", "njev": "gradients", "seconds": "time"}
 

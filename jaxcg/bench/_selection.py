@@ -8,8 +8,9 @@ from typing import Any, TypeAlias, cast
 import numpy as np
 
 import jaxcg
+from jaxcg._checks import known_name
 from jaxcg.problems import SUITES, Problem, get
-from jaxcg.problems._catalogue import FAMILIES, known_name
+from jaxcg.problems._catalogue import FAMILIES
 from jaxcg.problems._family import check_size
 
 Rule: TypeAlias = str | Callable[[jaxcg.Products], Any]
