@@ -116,7 +116,8 @@ def train(task: Task, optimiser: optax.GradientTransformation) -> np.ndarray:
 
     ten_steps = jax.jit(lambda carry, first: jax.lax.scan(step, carry, first + jnp.arange(10)))
     full_loss, carry = jax.jit(lambda params: task.loss(params, None)), (task.params, state)
-    jax.block_until_ready(ten_steps(carry, 0))
+    # Twice, since the types in the state of optax.lbfgs change after its first step.
+    jax.block_until_ready(ten_steps(ten_steps(carry, 0)[0], 0))
     rows = [(0, 0.0, float(full_loss(task.params)))]
     while rows[-1][0] < task.evaluations:
         start = time.perf_counter()
