@@ -63,7 +63,10 @@ class _Host:
             return False
 
         nfev, norm, threshold, running = map(np.asarray, (nfev, norm, threshold, running))
-        return self._guarded(update)
+        stop = self._guarded(update)
+        if stop:
+            self.close()
+        return stop
 
     def close(self) -> None:
         if self._bar is not None:
@@ -81,8 +84,6 @@ class _Host:
                 raise
             relay.errors.append(error)
             stop = True
-        if stop:
-            self.close()
         return np.bool_(stop)
 
 
