@@ -80,12 +80,15 @@ def is_finite(trial: Point) -> Array:
     return jnp.isfinite(trial.value) & jnp.isfinite(trial.slope)
 
 
-def observed_noise(search: Search) -> Array:
-    """The jump in value across a failed search's last bracket, if slopes cannot explain it."""
+def observed_noise(search: Search, typical: Array) -> Array:
+    """The jump in value across a failed search's last bracket, if slopes cannot explain it.
+
+    One that is not small beside a `typical` value comes from a pole or a step in the function.
+    """
     low, high = search.low, search.high
     jump = jnp.abs(high.value - low.value)
     explained = jnp.abs(high.step - low.step) * jnp.maximum(abs(low.slope), abs(high.slope))
-    return jnp.where(jnp.isfinite(jump) & (jump > 100 * explained), jump, 0)
+    return jnp.where((jump < 1e-3 * jnp.abs(typical)) & (jump > 100 * explained), jump, 0)
 
 
 def end(search: Search, condition: Array, outcome: Outcome, step: Array) -> Search:

@@ -39,6 +39,7 @@ def observe(problem: Problem, control: Control, reading: Reading, size: Array) -
     flatter = magnitude < 0.9 * watch.record_magnitude
     accepted = control.is_in(Phase.SEARCH)
     recovered = (lower | flatter) & accepted
+    typical = jnp.maximum(jnp.abs(watch.start_value), jnp.abs(value))
     threshold = watch.threshold
     if problem.gtol is None:
         first_threshold = problem.tolerances.gradient * jnp.minimum(magnitude, 1)
@@ -51,7 +52,9 @@ def observe(problem: Problem, control: Control, reading: Reading, size: Array) -
         size=size,
         record_value=jnp.where(lower, value, watch.record_value),
         record_magnitude=jnp.where(flatter, magnitude, watch.record_magnitude),
-        noise=jnp.maximum(watch.noise, jnp.where(failed, observed_noise(control.search), 0)),
+        noise=jnp.maximum(
+            watch.noise, jnp.where(failed, observed_noise(control.search, typical), 0)
+        ),
         idle=jnp.where(lower | flatter, 0, watch.idle + 1),
         failures=first((failed, watch.failures + 1), (recovered, 0), default=watch.failures),
         passed=reading.passed,

@@ -159,7 +159,7 @@ def _update(
         grad=jax.tree.map(lambda leaf: jnp.where(finite, leaf, 0), grad),
         info=LineSearchInfo(evaluations, ~accepted & (line.slope != 0)),
         last_step=LastStep.along(line, jnp.where(accepted, step, 0), slope),
-        noise=jnp.where(accepted, state.noise, searches.observed_noise(search)),
+        noise=jnp.where(accepted, state.noise, searches.observed_noise(search, value)),
         searches=optax.safe_increment(state.searches),
     )
     return vectors.advance(optax.tree.zeros_like(updates), step, d), like(new, state)
