@@ -102,9 +102,11 @@ def test_a_solve_cut_short_returns_the_best_point_seen():
         jax.debug.callback(lambda v: seen.append(float(v)), value := rosenbrock(x))
         return value
 
+    solve = jax.jit(lambda maxfev: jaxcg.minimize(f, START, beta="hfg", maxfev=maxfev))
     for maxfev in range(1, 40):
         seen.clear()
-        res = jax.block_until_ready(jaxcg.minimize(f, START, beta="hfg", maxfev=maxfev))
+        res = solve(maxfev)
+        jax.effects_barrier()
         assert res.fun == min(seen)
 
 
@@ -154,7 +156,7 @@ def test_a_failed_search_retries_along_the_gradient():
 def test_a_quadratic_takes_one_gradient_per_iteration():
     a, b = random_spd(0, 300, condition=1e3)
     res = jaxcg.minimize(quadratic, np.zeros(300), (a, b), gtol=1e-8)
-    assert res.success and res.nfev < 1.1 * res.nit
+    assert res.success and int(res.nfev) < 1.1 * int(res.nit)
     assert_allclose(res.x, np.linalg.solve(a, b), atol=1e-7)
 
 
