@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 
 import jax
 import jax.core
+import jax.numpy as jnp
 import numpy as np
 
 T = TypeVar("T")
@@ -53,6 +54,21 @@ def known_name(argument: str, name: str, names: Collection[str]) -> str:
     nearest = anagrams or difflib.get_close_matches(key, names, n=1)
     hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
     raise ValueError(f"Unknown {argument} {name!r}.{hint} Choose from: {', '.join(names)}.")
+
+
+def in_dtype(options: T, dtype: Any) -> T:
+    """`options` with their real numbers in `dtype`, so that they mix with the solver's scalars."""
+
+    def cast(leaf: Any) -> Any:
+        real = jnp.issubdtype(jnp.result_type(leaf), jnp.floating)
+        return as_scalar(leaf, dtype) if real else leaf
+
+    return jax.tree.map(cast, options)
+
+
+def as_scalar(value: Any, dtype: Any) -> Any:
+    """Strongly typed, so that a Python number and an array compile alike."""
+    return jnp.asarray(value, dtype) if is_traced(value) else np.asarray(value, dtype)
 
 
 def register_options(cls: type[T]) -> type[T]:

@@ -59,6 +59,10 @@ class Staged:
         jaxpr, structure = self.program.value
         return structure.unflatten([var.aval for var in jaxpr.outvars])
 
+    @property
+    def has_effects(self) -> bool:
+        return bool(self.program.value[0].effects)
+
     def __call__(self, *args: Tree) -> Tree:
         jaxpr, structure = self.program.value
         return structure.unflatten(

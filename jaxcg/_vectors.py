@@ -5,16 +5,20 @@ precision. Here each leaf keeps its dtype, and sums are taken in at least float3
 """
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
 Tree: TypeAlias = Any
 Operator: TypeAlias = Callable[[Tree], Tree]
+
+# On a CPU, XLA spends up to four kernels on each sum shorter than this, so these share one instead.
+_SHORT = 4096
 
 
 def widen(leaf: Array) -> Array:
@@ -63,14 +67,51 @@ def masked(mask: Tree, tree: Tree) -> Tree:
     return jax.tree.map(lambda keep, leaf: jnp.where(keep, leaf, 0), mask, tree)
 
 
+def is_local(tree: Tree) -> bool:
+    """Whether `tree` is surely on one CPU device. Under `jit`, types need not show a sharding."""
+    meshless = all(jax.typeof(leaf).sharding.mesh.empty for leaf in jax.tree.leaves(tree))
+    return meshless and jax.default_backend() == "cpu" and jax.device_count() == 1
+
+
+def totals(terms: Callable[..., Sequence[Array]], *trees: Tree, dtype: DTypeLike) -> list[Array]:
+    """The sums of several elementwise `terms` over all entries."""
+    rows = list(zip(*map(jax.tree.leaves, trees), strict=True))
+    rows = rows or [[jnp.zeros(0, dtype)] * len(trees)]
+    sums = [_sums(terms(*map(widen, leaves))) for leaves in rows]
+    return [
+        functools.reduce(jnp.add, (part.astype(dtype) for part in parts))
+        for parts in zip(*sums, strict=True)
+    ]
+
+
+def _sums(terms: Sequence[Array]) -> Sequence[Array]:
+    if len(terms) == 1 or terms[0].size >= _SHORT or not is_local(terms):
+        return [jnp.sum(term) for term in terms]
+    return _sums_together(list(terms))
+
+
+@jax.custom_jvp
+def _sums_together(terms: list[Array]) -> list[Array]:
+    zeros, axes = [np.zeros((), term.dtype) for term in terms], tuple(range(terms[0].ndim))
+    return lax.reduce(terms, zeros, lambda a, b: list(map(lax.add, a, b)), axes)
+
+
+@_sums_together.defjvp
+def _sums_of_tangents(primals: tuple[list[Array]], tangents: tuple[list[Array]]) -> Any:
+    return _sums_together(*primals), [jnp.sum(term) for term in tangents[0]]
+
+
+def inner(p: Array, q: Array) -> Array:
+    """The terms of an inner product."""
+    return jnp.real(jnp.conj(p) * q)
+
+
 def total(term: Callable[..., Array], *trees: Tree, dtype: DTypeLike) -> Array:
-    """The sum of an elementwise `term` over all entries."""
-    sums = jax.tree.map(lambda *leaves: jnp.sum(term(*map(widen, leaves))).astype(dtype), *trees)
-    return functools.reduce(jnp.add, jax.tree.leaves(sums) or [jnp.zeros((), dtype)])
+    return totals(lambda *leaves: [term(*leaves)], *trees, dtype=dtype)[0]
 
 
 def dot(u: Tree, v: Tree, dtype: DTypeLike) -> Array:
-    return total(lambda p, q: jnp.real(jnp.conj(p) * q), u, v, dtype=dtype)
+    return total(inner, u, v, dtype=dtype)
 
 
 def sum_abs(tree: Tree, dtype: DTypeLike) -> Array:

@@ -61,6 +61,13 @@ def compiles():
 
 
 @pytest.fixture(autouse=True, scope="module")
+def _one_device(request):
+    """Take the paths that most users do, on a machine with one CPU device, except for sharding."""
+    with mock.patch("jax.device_count", return_value=4 if "sharding" in request.node.name else 1):
+        yield
+
+
+@pytest.fixture(autouse=True, scope="module")
 def _release_compiled_code():
     # Hundreds of live executables would exhaust the process's memory mappings.
     yield

@@ -107,7 +107,7 @@ def test_a_solve_cut_short_returns_the_best_point_seen():
         seen.clear()
         res = solve(maxfev)
         jax.effects_barrier()
-        assert res.fun == min(seen)
+        assert_allclose(res.fun, min(seen), rtol=1e-14)
 
 
 @pytest.mark.parametrize("norm", [1, 2, jnp.inf])

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcg._checks import check_count, is_traced
+from jaxcg._minimize.batches import in_groups
 from jaxcg._minimize.derivatives import differentiable
 from jaxcg._minimize.monitor import Monitor
 from jaxcg._minimize.objective import Objective
@@ -237,7 +238,10 @@ def _check_layout(problem: Problem, state: State) -> None:
 
 
 def _minimize(problem: Problem, x: Tree) -> Result:
-    return loop.result(problem, loop.iterate(problem, loop.initial_state(problem, x)))
+    def solve(problem: Problem, x: Tree) -> Result:
+        return loop.result(problem, loop.iterate(problem, loop.initial_state(problem, x)))
+
+    return in_groups(solve, problem, x)
 
 
 def _init(problem: Problem, x: Tree) -> State:
@@ -246,5 +250,5 @@ def _init(problem: Problem, x: Tree) -> State:
 
 def _step(problem: Problem, state: State, iterations: Array) -> State:
     until = state.nit + jnp.minimum(iterations, jnp.iinfo(jnp.int32).max - state.nit)
-    state = state._replace(control=stopping.reopened(problem, state.control))
+    state = state._replace(control=stopping.reopened(problem.criteria, state.control))
     return loop.iterate(problem, state, until)

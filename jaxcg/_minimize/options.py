@@ -4,12 +4,11 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxcg import _vectors as vectors
-from jaxcg._checks import check_count, check_number, is_traced
+from jaxcg._checks import as_scalar, check_count, check_number, in_dtype, is_traced
 from jaxcg._minimize.bounds import read_bounds
 from jaxcg._minimize.monitor import Monitor
 from jaxcg._minimize.objective import Objective
@@ -21,7 +20,7 @@ from jaxcg.rules.products import Rule
 from jaxcg.rules.restart import Restart
 from jaxcg.solver import history, method
 from jaxcg.solver.result import Result
-from jaxcg.solver.state import Problem
+from jaxcg.solver.state import Criteria, Problem
 
 _LARGEST_COUNT = 2**31 - 2
 
@@ -82,22 +81,27 @@ class Options:
         if maxiter is None:
             maxiter = min(max(20 * vectors.size(x), 10_000), 1_000_000)
         monitored = self.callback is not None or self.progress
+        criteria = Criteria(
+            line_search=in_dtype(search, dtype),
+            gtol=None if self.gtol is None else as_scalar(self.gtol, dtype),
+            maxiter=as_count(maxiter),
+            maxfev=None if self.maxfev is None else as_count(self.maxfev),
+            n=as_scalar(vectors.size(x), dtype),
+            precision=vectors.coarsest_dtype(objective.output[:2]),
+            # A callback is promised true values, so it rules out interpolated iterates.
+            shortcuts=method.takes_shortcuts(self.beta, self.line_search)
+            and self.callback is None
+            and self.bounds is None,
+        )
         return Problem(
             objective=objective,
             value_only=self.objective.stage_value(variables, x, args) if values_only else None,
             box=None if self.bounds is None else read_bounds(self.bounds, variables, x),
             steering=steering,
-            line_search=search,
-            gtol=None if self.gtol is None else _scalar(self.gtol, dtype),
-            maxiter=as_count(maxiter),
-            maxfev=None if self.maxfev is None else as_count(self.maxfev),
+            criteria=criteria,
             monitor=Monitor.of(variables, self.callback, self.progress) if monitored else None,
             norm=float(self.norm),
             history_length=int(maxiter) + 1 if self.history else 0,
-            # A callback is promised true values, so it rules out interpolated iterates.
-            shortcuts=method.takes_shortcuts(self.beta, self.line_search)
-            and self.callback is None
-            and self.bounds is None,
         ), x
 
 
@@ -111,10 +115,5 @@ def _check_history_fits(maxiter: int | Array) -> None:
         )
 
 
-def _scalar(value: Any, dtype: Any) -> Any:
-    """Strongly typed, so that a Python number and an array compile alike."""
-    return jnp.asarray(value, dtype) if is_traced(value) else np.asarray(value, dtype)
-
-
 def as_count(value: Any) -> Array:
-    return _scalar(value if is_traced(value) else min(float(value), _LARGEST_COUNT), np.int32)
+    return as_scalar(value if is_traced(value) else min(float(value), _LARGEST_COUNT), np.int32)

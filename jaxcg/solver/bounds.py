@@ -45,16 +45,13 @@ class Box(NamedTuple):
         """The direction in which the projected path goes on from its point `x`."""
         return vectors.masked(self.is_free(x, jax.tree.map(jnp.negative, d)), d)
 
-    def on_face(self, x: Tree, g: Tree, g0: Tree, s: Tree) -> tuple[Tree, Tree]:
-        """The projected gradient, and a `g0` that leaves `g − g0` only where variables can move.
+    def on_face(self, x: Tree, g: Tree, y: Tree, s: Tree) -> tuple[Tree, Tree]:
+        """The projected gradient, and its change `y` in the variables that moved or now can.
 
         One that was held throughout the step `s` tells nothing about the curvature on the face.
         """
-
-        def previous(free: Array, g: Array, g0: Array, s: Array) -> Array:
-            return jnp.where(free, g0, jnp.where(s != 0, g0 - g, 0))
-
-        return self.project(x, g), jax.tree.map(previous, self.is_free(x, g), g, g0, s)
+        involved = jax.tree.map(lambda free, s: free | (s != 0), self.is_free(x, g), s)
+        return self.project(x, g), vectors.masked(involved, y)
 
     def admitting(self, x: Tree, g: Tree) -> Operator:
         """A map that zeroes a preconditioned gradient where `x` is held or would leave the box."""

@@ -7,6 +7,7 @@ from jax import Array
 
 from jaxcg import _vectors as vectors
 from jaxcg._control import first, like, select
+from jaxcg._kernel import one_kernel
 from jaxcg.line_search import base as searches
 from jaxcg.line_search.base import Outcome, Search
 from jaxcg.line_search.first_trial import LastStep, first_trial
@@ -14,7 +15,7 @@ from jaxcg.solver import probe, shortcut, stopping
 from jaxcg.solver.direction import Heading, Landing
 from jaxcg.solver.precision import noise_at
 from jaxcg.solver.result import Status
-from jaxcg.solver.state import Control, Phase, Problem
+from jaxcg.solver.state import Control, Criteria, Phase
 from jaxcg.solver.trial import Reading
 
 
@@ -24,13 +25,13 @@ class Verdict(NamedTuple):
     moves: Array  # whether it becomes the iterate
     ratio: Array  # the step to take over the trial's step: 1 unless there is a shortcut
     landing: Landing
-    search: Search  # how the search goes on otherwise
+    reading: Reading  # where that step lands
+    control: Control  # for the next pass, unless the trial becomes the iterate
 
 
-def initial(problem: Problem) -> Control:
+def initial(criteria: Criteria, valid: Array | bool) -> Control:
     """The first pass takes a step of zero, so the loop evaluates the start as well."""
-    zero, count = jnp.zeros((), problem.dtype), jnp.int32(0)
-    valid = True if problem.box is None else problem.box.is_valid()
+    zero, count = jnp.zeros((), criteria.n.dtype), jnp.int32(0)
     return Control(
         value=zero + jnp.inf,
         nit=count,
@@ -40,107 +41,99 @@ def initial(problem: Problem) -> Control:
         phase=jnp.int32(Phase.TAKE),
         drift=zero,
         search=searches.begin(zero, zero, zero, zero, zero, count),
-        watch=stopping.initial_watch(problem),
+        watch=stopping.initial_watch(criteria),
     )
 
 
-def judge(problem: Problem, control: Control, reading: Reading) -> Verdict:
-    control = _counted(control, reading)
-    search = _search_step(problem, control, reading)
+@one_kernel
+def judge(criteria: Criteria, before: Control, reading: Reading, active: Array) -> Verdict:
+    """Judge a trial. A lane that is not `active` is waiting for its batch, and stays as it is."""
+    control = before._replace(
+        nfev=before.nfev + 1, njev=before.njev + jnp.int32(reading.has_gradient)
+    )
+    search = _search_step(criteria, control, reading)
+    stayed = stopping.with_limits(criteria, _without_move(criteria, control, reading, search))
+
     taken = control.is_in(Phase.TAKE)
     # A step chosen by value alone may have no finite gradient; the fallback is a step of zero.
     moves = taken & (stopping.is_finite(reading) | (control.search.step == 0))
     moves |= control.is_in(Phase.SEARCH) & (search.outcome == int(Outcome.ACCEPTED))
     ratio = jnp.ones_like(control.value)
-    if problem.shortcuts:
-        ratio = shortcut.ratio(problem, control, reading)
+    if criteria.shortcuts:
+        ratio = shortcut.ratio(criteria, control, reading)
         reading = shortcut.reading_at(ratio, control, reading)
         moves |= ratio != 1
     landing = Landing(
         step=ratio * control.search.step,
         slope=reading.slope,
-        scale=vectors.safe_scale(reading.g_sum / problem.n),
+        scale=vectors.safe_scale(reading.g_sum / criteria.n),
         restart=taken | control.watch.probing | reading.bent,
         forget=taken & (control.drift == 0),
     )
-    return Verdict(moves, ratio, landing, search)
+    control = select(active, select(moves, control, like(stayed, control)), before)
+    return Verdict(moves & active, ratio, landing, reading, control)
 
 
-def _counted(control: Control, reading: Reading) -> Control:
-    return control._replace(
-        nfev=control.nfev + 1, njev=control.njev + jnp.int32(reading.has_gradient)
-    )
-
-
-def _search_step(problem: Problem, control: Control, reading: Reading) -> Search:
+def _search_step(criteria: Criteria, control: Control, reading: Reading) -> Search:
     """The line search's own step, and the cases in which the solver accepts a trial regardless."""
     search = control.search._replace(has_slope=jnp.asarray(reading.has_gradient))
     slope = jnp.where(jnp.isfinite(reading.g_sum), reading.slope, jnp.nan)
-    judged = searches.step(problem.line_search, search, reading.value, slope)
+    judged = searches.step(criteria.line_search, search, reading.value, slope)
     best = (judged.best_step == search.step) & reading.has_gradient
     # Past a bound the path has a corner, where the slope may jump over the range the search wants.
     wanted = best & reading.bent & (slope >= 0.9 * search.origin.slope)
-    if problem.shortcuts:
+    if criteria.shortcuts:
         # An interpolated origin may be too wrong for any step to meet the conditions.
         misled = (
             (control.drift > 0) & (judged.trials >= 6) & (judged.outcome == int(Outcome.SEARCHING))
         )
         judged = searches.end(judged, misled, Outcome.FAILED, judged.best_step)
         wanted |= reading.passed & (reading.value <= search.ceiling) & (reading.value > -jnp.inf)
-    if problem.maxfev is not None:
-        wanted |= best & (control.nfev >= problem.maxfev)
+    if criteria.maxfev is not None:
+        wanted |= best & (control.nfev >= criteria.maxfev)
     return searches.end(judged, wanted, Outcome.ACCEPTED, search.step)
 
 
-def follow(
-    problem: Problem,
-    control: Control,
-    reading: Reading,
-    verdict: Verdict,
-    headings: tuple[Heading, Heading],
-    x_sum: Array,
+def _without_move(
+    criteria: Criteria, control: Control, reading: Reading, search: Search
 ) -> Control:
-    """The control for the next pass, given the headings before and after the verdict."""
-    control = _counted(control, reading)
-    moved = like(_after_move(problem, control, reading, verdict, headings, x_sum), control)
-    probed = like(_after_probe(problem, control, reading), control)
+    """Go on with the search or the probe, or refuse a point that is not finite."""
     # A search that ends badly names its best step, and the next pass takes it.
-    ended = verdict.search.outcome != int(Outcome.SEARCHING)
+    ended = search.outcome != int(Outcome.SEARCHING)
     searched = control._replace(
-        search=verdict.search, phase=jnp.where(ended, int(Phase.TAKE), control.phase)
+        search=search, phase=jnp.where(ended, int(Phase.TAKE), control.phase)
     )
-    stayed = select(control.is_in(Phase.PROBE), probed, searched)
+    probed = like(_after_probe(criteria, control, reading), control)
     refused = control._replace(search=control.search._replace(step=jnp.zeros_like(control.value)))
-    stayed = select(control.is_in(Phase.TAKE), refused, stayed)
-    return stopping.with_limits(problem, select(verdict.moves, moved, stayed))
+    stayed = select(control.is_in(Phase.PROBE), probed, searched)
+    return select(control.is_in(Phase.TAKE), refused, stayed)
 
 
-def _after_move(
-    problem: Problem,
-    control: Control,
-    reading: Reading,
-    verdict: Verdict,
-    headings: tuple[Heading, Heading],
-    x_sum: Array,
-) -> Control:
+@one_kernel
+def follow(criteria: Criteria, verdict: Verdict, old: Heading, new: Heading) -> Control:
+    """The control for the next pass, given the headings before and after the verdict."""
+    moved = like(_after_move(criteria, verdict, old, new), verdict.control)
+    return select(verdict.moves, stopping.with_limits(criteria, moved), verdict.control)
+
+
+def _after_move(criteria: Criteria, verdict: Verdict, old: Heading, new: Heading) -> Control:
     """Adopt the trial, and start what comes next: a search, a probe or nothing."""
-    (old, new), landing = headings, verdict.landing
+    _, ratio, landing, reading, control = verdict
     drift, interpolated = control.drift, False
-    if problem.shortcuts:
-        reading = shortcut.reading_at(verdict.ratio, control, reading)
-        drift, interpolated = shortcut.drift(control, verdict.ratio), verdict.ratio != 1
+    if criteria.shortcuts:
+        drift, interpolated = shortcut.drift(control, ratio), ratio != 1
     nit = control.nit + jnp.int32(landing.step > 0)
-    watch = stopping.observe(problem, control, reading, x_sum / problem.n)
-    status = stopping.status_at_iterate(problem, control, reading, watch)
+    watch = stopping.observe(criteria, control, reading)
+    status = stopping.status_at_iterate(criteria, control, reading, watch)
     ends = status != int(Status.RUNNING)
-    probes = stopping.needs_probe(problem, watch, nit) & ~ends
+    probes = stopping.needs_probe(criteria, watch, nit) & ~ends
     # An interpolated point is evaluated before anything is concluded from it, or if its gradient
     # has cancelled.
     doubtful = interpolated & (probes | ends | (new.gg < 1e-6 * old.gg))
 
     informative = control.is_in(Phase.SEARCH) & ~control.watch.probing
     last = LastStep.along(old.line, jnp.where(informative, landing.step, 0), landing.slope)
-    step = first_trial(problem.line_search.first_trial, new.line, last)
+    step = first_trial(criteria.line_search.first_trial, new.line, last)
     control = control._replace(
         value=reading.value,
         nit=nit,
@@ -150,16 +143,16 @@ def _after_move(
         watch=watch,
     )
     step = first((doubtful, 0), (probes, 1), default=step)
-    return control._replace(search=_begin(problem, control, new.line.slope, step))
+    return control._replace(search=_begin(criteria, control, new.line.slope, step))
 
 
-def _after_probe(problem: Problem, control: Control, reading: Reading) -> Control:
+def _after_probe(criteria: Criteria, control: Control, reading: Reading) -> Control:
     """Go on with the probe, or end it: with the solve, or with a search along what is left."""
     cleared, rounds = probe.has_cleared(reading), control.search.trials + 1
     failed = ~cleared & (rounds > probe.ROUNDS)
-    status = stopping.status_when_cleared(problem, control, reading)
+    status = stopping.status_when_cleared(criteria, control, reading)
     step = first((rounds < probe.ROUNDS, 1), (failed, 100), default=jnp.zeros_like(control.value))
-    search = _begin(problem, control, reading.slope, step)
+    search = _begin(criteria, control, reading.slope, step)
     return control._replace(
         status=jnp.where(cleared, status, control.status),
         phase=jnp.where(failed, int(Phase.SEARCH), control.phase),
@@ -168,10 +161,8 @@ def _after_probe(problem: Problem, control: Control, reading: Reading) -> Contro
     )
 
 
-def _begin(problem: Problem, control: Control, slope: Array, step: Array) -> Search:
+def _begin(criteria: Criteria, control: Control, slope: Array, step: Array) -> Search:
     value, start = control.value, control.watch.start_value
-    noise = noise_at(problem.precision, value, control.watch.noise)
-    ceiling = jnp.minimum(
-        value + noise, start + 32 * float(jnp.finfo(problem.precision).eps) * jnp.abs(start)
-    )
+    noise = noise_at(criteria.precision, value, control.watch.noise)
+    ceiling = jnp.minimum(value + noise, start + 32 * criteria.eps * jnp.abs(start))
     return searches.begin(value, slope, step, noise, ceiling, seed=control.nit)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcg import _vectors as vectors
+from jaxcg._kernel import one_kernel
 from jaxcg._staging import static
 from jaxcg._vectors import Operator, Tree
 from jaxcg.line_search.first_trial import Line
@@ -84,7 +85,7 @@ def turn(
     old: Direction,
     landing: Landing,
     g: Tree,
-    g0: Tree,
+    y: Tree,
     s: Tree,
     *,
     admissible: Operator = lambda z: z,
@@ -93,28 +94,32 @@ def turn(
     """The direction `−θ z + β d`, where `z` is the gradient in the metric.
 
     `admissible` zeroes the entries of `z` that would leave the bounds. After a line search `y` is
-    comparable to `g`, so its products follow from the others. With `short_steps` that would cancel,
-    and they are measured.
+    comparable to `g`, so `y·y` follows from the other products. With `short_steps` that would
+    cancel, and it is measured.
     """
-    scale, memory, y = landing.scale, old.memory, vectors.difference(g, g0)
+    scale, memory = landing.scale, old.memory
     if memory is not None:
         memory = memory.learn(s, y, steering.precondition, landing.forget)
     z = admissible(_in_metric(steering, memory, vectors.scale(scale, g)))
 
-    gz, yy = vectors.dot(g, z, scale.dtype), None
     euclidean = memory is None and steering.preconditioner is None
-    if short_steps:
-        yz = vectors.dot(y, z, scale.dtype)
-        yy = vectors.dot(y, vectors.scale(scale, y), scale.dtype) if euclidean else None
-    elif euclidean:
-        # With a factor of its own, each sum is one pass; XLA would write a shared `z` to memory.
-        yz = gz - 2 * vectors.dot(vectors.scale(scale / 2, g0), g, scale.dtype)
-    else:
-        yz = gz - vectors.dot(g0, z, scale.dtype)
+
+    def terms(g: Array, y: Array, z: Array) -> list[Array]:
+        if not euclidean:
+            return [vectors.inner(g, z), vectors.inner(y, z)]
+        # Were `z` in two sums, XLA would write it to memory.
+        scaled = vectors.times(scale, y)
+        return [vectors.inner(g, z), vectors.inner(scaled, g)] + [
+            vectors.inner(scaled, y)
+        ] * short_steps
+
+    gz, yz, *yy = vectors.totals(terms, g, y, z, dtype=scale.dtype)
     learnt = memory.learnt if isinstance(memory, Pairs | Dense) else None
     if isinstance(memory, Diagonal):
         landing = landing._replace(restart=landing.restart | (memory.learnt == 0))
-    a, b, heading = _steer(steering, old.heading, landing, gz, yz, yy, learnt)
+    a, b, heading = _steer(
+        steering.rule, steering.restart, old.heading, landing, learnt, gz, yz, *yy
+    )
 
     def combine(z: Array, d: Array) -> Array:
         # After a restart the old direction need not be finite.
@@ -134,14 +139,16 @@ def _in_metric(steering: Steering, memory: Memory | None, g: Tree) -> Tree:
     return memory.apply(g, steering.precondition)
 
 
+@one_kernel
 def _steer(
-    steering: Steering,
+    rule: Rule | None,
+    policy: restarts.Restart,
     old: Heading,
     landing: Landing,
+    learnt: Array | None,
     gz: Array,
     yz: Array,
-    yy: Array | None,
-    learnt: Array | None,
+    yy: Array | None = None,
 ) -> tuple[Array, Array, Heading]:
     """The weights of `z` and of the old `d` in the new direction, and its heading."""
     scale, restart = landing.scale, landing.restart | landing.forget
@@ -150,13 +157,13 @@ def _steer(
         # Searches start from α = 1, so until a curvature is known that step is given unit length.
         unit = jnp.where((learnt == 0) & (gg > 0), scale * jax.lax.rsqrt(gg), 1)
         gg = unit * gg
-    if steering.rule is None:
+    if rule is None:
         age = jnp.where(learnt == 0, 0, old.age + 1)
         return -unit, jnp.zeros_like(gg), Heading(Line(-gg / scale, gg, scale), gg, old.beta, age)
 
     p = _products(old, landing, gg, unit * scale * yz, yy)
-    theta, beta = coefficients(steering.rule, p)
-    restart |= restarts.is_due(steering.restart, p, old.age + 1)
+    theta, beta = coefficients(rule, p)
+    restart |= restarts.is_due(policy, p, old.age + 1)
     restart |= ~restarts.descends(p, theta, beta) | (beta == 0)
     theta, beta = jnp.where(restart, 1, theta), jnp.where(restart, 0, beta)
     # The new direction's products follow from the old ones, with no further pass over vectors.

@@ -28,7 +28,7 @@ def initial_state(problem: Problem, x0: Tree) -> State:
         jac=optax.tree.zeros_like(x0),
         aux=jax.tree.map(lambda t: jnp.zeros(t.shape, t.dtype), problem.objective.output[2]),
         direction=direction.initial(problem.steering, x0, problem.dtype),
-        control=control.initial(problem),
+        control=control.initial(problem.criteria, problem.box is None or problem.box.is_valid()),
         history=history.blank(length, problem.dtype) if length else None,
     )
     return vary(on_mesh_of(x0, state), varying_axes(x0))
@@ -44,51 +44,42 @@ def iterate(problem: Problem, state: State, until: Array | None = None) -> State
         return state.control.running & ((state.nit < until) | ~state.control.is_in(Phase.SEARCH))
 
     def body(state: State) -> State:
-        return like(one_pass(problem, state), state)
+        after = one_pass(problem, state, going(state))
+        return like(after if problem.monitor is None else _report(problem, state, after), state)
 
-    if problem.monitor is None:
-        return lax.while_loop(going, body, state)
-
-    def monitored_body(state: State) -> State:
-        return like(_report(problem, state, when(going(state), body, state)), state)
-
-    # JAX allows host calls in a vmapped loop only if all lanes leave it together.
-    return lax.while_loop(lambda state: lane_max(going(state)), monitored_body, state)
+    # Lanes of a vmap leave together. Otherwise JAX would allow no host call, and would hold each
+    # finished lane still with a further pass over the whole state.
+    return lax.while_loop(lambda state: lane_max(going(state)), body, state)
 
 
-def one_pass(problem: Problem, state: State) -> State:
-    if problem.line_search._newton_first:
-        state = state._replace(control=newton_first(problem, state))
+def one_pass(problem: Problem, state: State, active: Array) -> State:
+    if problem.criteria.line_search._newton_first:
+        state = state._replace(control=newton_first(problem, state, active))
     trial, reading = evaluate(problem, state)
-    verdict = control.judge(problem, state.control, reading)
+    verdict = control.judge(problem.criteria, state.control, reading, active)
 
     old = state.direction.heading
-    state, x_sum = when(
-        verdict.moves, lambda c: _move(problem, c[0], trial, verdict), (state, state.fun)
-    )
-    headings = old, state.direction.heading
-    state = state._replace(
-        control=control.follow(problem, state.control, reading, verdict, headings, x_sum)
-    )
+    state = when(verdict.moves, lambda state: _move(problem, state, trial, verdict), state)
+    new = state.direction.heading
+    state = state._replace(control=control.follow(problem.criteria, verdict, old, new))
     if state.history is not None:
         alpha = verdict.landing.step * old.line.scale
         state = when(verdict.moves, lambda state: _record(problem, state, alpha), state)
     return probe.aim(problem, state, trial, reading)
 
 
-def _move(problem: Problem, state: State, trial: Trial, verdict: Verdict) -> tuple[State, Array]:
-    """Make the trial the iterate and turn to a new direction. Also gives Σ|x|."""
-    x, g = trial.x, trial.g
-    if problem.shortcuts:
+def _move(problem: Problem, state: State, trial: Trial, verdict: Verdict) -> State:
+    """Make the trial the iterate and turn to a new direction."""
+    x, g, box = trial.x, trial.g, problem.box
+    if problem.criteria.shortcuts:
         x, g = shortcut.vector_at(verdict.ratio, (state.x, state.jac), (x, g))
-    s, box = vectors.difference(x, state.x), problem.box
+    s, y = vectors.difference((x, g), (state.x, state.jac))
     turn = functools.partial(direction.turn, problem.steering, state.direction, verdict.landing)
     if box is None:
-        turned = turn(g, state.jac, s)
+        turned = turn(g, y, s)
     else:
-        turned = turn(*box.on_face(x, g, state.jac, s), s, admissible=box.admitting(x, g))
-    state = state._replace(x=x, jac=g, aux=trial.aux, direction=turned)
-    return state, vectors.sum_abs(x, problem.dtype)
+        turned = turn(*box.on_face(x, g, y, s), s, admissible=box.admitting(x, g))
+    return state._replace(x=x, jac=g, aux=trial.aux, direction=turned)
 
 
 def _gradient_norm(problem: Problem, state: State) -> Array:
@@ -122,7 +113,7 @@ def result(problem: Problem, state: State) -> Result:
         nfev=state.nfev,
         njev=state.njev,
         status=state.status,
-        success=stopping.is_success(problem, state.status),
+        success=stopping.is_success(problem.criteria, state.status),
         history=None if state.history is None else history.padded(state.history, state.nit),
-        _precision=problem.precision.name,
+        _precision=problem.criteria.precision.name,
     )

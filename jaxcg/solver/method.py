@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxcg import _vectors as vectors
-from jaxcg._checks import check_static_count
+from jaxcg._checks import check_static_count, in_dtype
 from jaxcg._control import is_split
 from jaxcg._staging import stage
 from jaxcg._vectors import Operator, Tree
@@ -69,13 +69,13 @@ def choose_steering(
     metric, pairs = (Pairs, memory) if memory else (None, 0)
     if not is_auto(beta):
         rule = find_rule(beta, "beta")
-        restart = restart or own_restart(rule)
+        restart = in_dtype(restart or own_restart(rule), dtype)
         return Steering(_as_pytree(rule, dtype), restart, preconditioner, metric, pairs)
     if memory is None:
         metric, pairs = automatic_metric(x, preconditioner is not None, bounded)
     restart = restart or Restart(powell=0.5, every=min(6 * max(vectors.size(x), 1), 2**30))
     rule = None if metric in (Pairs, Dense) else _as_pytree(RULES["hz6"], dtype)
-    return Steering(rule, restart, preconditioner, metric, pairs)
+    return Steering(rule, in_dtype(restart, dtype), preconditioner, metric, pairs)
 
 
 def choose_search(

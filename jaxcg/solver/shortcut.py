@@ -11,25 +11,25 @@ from jax import Array
 
 from jaxcg import _vectors as vectors
 from jaxcg._vectors import Tree
-from jaxcg.solver.state import Control, Phase, Problem
+from jaxcg.solver.state import Control, Criteria, Phase
 from jaxcg.solver.trial import Reading
 
 
-def ratio(problem: Problem, control: Control, reading: Reading) -> Array:
+def ratio(criteria: Criteria, control: Control, reading: Reading) -> Array:
     """The step to the line's minimiser over the trial's step; 1 where there is no shortcut."""
     origin, step = control.search.origin, control.search.step
     secant = origin.slope / (origin.slope - reading.slope)
     misfit = jnp.abs(reading.value - origin.value - step * (origin.slope + reading.slope) / 2)
     decrease = -step * origin.slope
     allowed = 1e-3 * decrease * jnp.minimum(secant, 1 / secant**2) + control.search.noise
-    last = control.nit + 1 >= problem.maxiter
-    if problem.maxfev is not None:
-        last |= control.nfev >= problem.maxfev
+    last = control.nit + 1 >= criteria.maxiter
+    if criteria.maxfev is not None:
+        last |= control.nfev >= criteria.maxfev
     applies = (
         control.is_in(Phase.SEARCH)
         & (secant > 0.01)
         & (misfit <= allowed)
-        & (drift(control, secant) < float(jnp.finfo(problem.precision).eps) ** -0.25)
+        & (drift(control, secant) < criteria.eps**-0.25)
         & ~(reading.passed | last | control.watch.probing)
     )
     return jnp.where(applies, secant, 1)

@@ -9,14 +9,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcg import _vectors as vectors
 from jaxcg._staging import Staged, static
 from jaxcg._vectors import Tree
 from jaxcg.line_search.base import LineSearch, Search
 from jaxcg.solver.bounds import Box
 from jaxcg.solver.direction import Direction, Steering
 from jaxcg.solver.history import History
-from jaxcg.solver.precision import Tolerances, tolerances
 from jaxcg.solver.result import Result, Status
 
 
@@ -31,6 +29,24 @@ class Report(NamedTuple):
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
+class Criteria:
+    """What the solver's decisions go by. It holds only scalars."""
+
+    line_search: LineSearch
+    gtol: Array | None
+    maxiter: Array
+    maxfev: Array | None
+    n: Array  # the number of variables, in the dtype of the solver's scalars
+    precision: jnp.dtype = static()  # the dtype that limits the accuracy
+    shortcuts: bool = static()
+
+    @property
+    def eps(self) -> float:
+        return float(jnp.finfo(self.precision).eps)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
 class Problem:
     """Everything that stays fixed during a solve."""
 
@@ -38,32 +54,15 @@ class Problem:
     value_only: Staged | None  # for searches that backtrack
     box: Box | None
     steering: Steering
-    line_search: LineSearch
-    gtol: Array | None
-    maxiter: Array
-    maxfev: Array | None
+    criteria: Criteria
     monitor: Callable[[Report], Array] | None
     norm: float = static()
     history_length: int = static()
-    shortcuts: bool = static()
 
     @property
     def dtype(self) -> jnp.dtype:
         """The dtype of the solver's scalars."""
-        return vectors.scalar_dtype(self.objective.output[:2])
-
-    @property
-    def precision(self) -> jnp.dtype:
-        """The dtype that limits the accuracy."""
-        return vectors.coarsest_dtype(self.objective.output[:2])
-
-    @property
-    def n(self) -> float:
-        return float(vectors.size(self.objective.output[1]))
-
-    @property
-    def tolerances(self) -> Tolerances:
-        return tolerances(self.precision)
+        return self.criteria.n.dtype
 
 
 class Phase(enum.IntEnum):

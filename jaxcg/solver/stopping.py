@@ -5,16 +5,16 @@ from jax import Array
 
 from jaxcg._control import first, like
 from jaxcg.line_search.base import Outcome, observed_noise
-from jaxcg.solver.precision import noise_at
+from jaxcg.solver.precision import noise_at, tolerances
 from jaxcg.solver.result import Status
-from jaxcg.solver.state import Control, Phase, Problem, Watch
+from jaxcg.solver.state import Control, Criteria, Phase, Watch
 from jaxcg.solver.trial import Reading
 
 
-def initial_watch(problem: Problem) -> Watch:
-    zero, count, no = jnp.zeros((), problem.dtype), jnp.int32(0), jnp.asarray(False)
+def initial_watch(criteria: Criteria) -> Watch:
+    zero, count, no = jnp.zeros((), criteria.n.dtype), jnp.int32(0), jnp.asarray(False)
     return Watch(
-        threshold=zero if problem.gtol is None else problem.gtol,
+        threshold=zero if criteria.gtol is None else criteria.gtol,
         start_value=zero,
         peak_magnitude=zero,
         start_size=zero,
@@ -29,20 +29,20 @@ def initial_watch(problem: Problem) -> Watch:
     )
 
 
-def observe(problem: Problem, control: Control, reading: Reading, size: Array) -> Watch:
-    """The watch once the trial, whose `x` has this size, becomes the iterate."""
+def observe(criteria: Criteria, control: Control, reading: Reading) -> Watch:
+    """The watch once the trial becomes the iterate."""
     watch, start = control.watch, control.nfev == 1
-    value, magnitude = reading.value, reading.g_sum / problem.n
+    value, magnitude, size = reading.value, reading.g_sum / criteria.n, reading.x_sum / criteria.n
     # A search from interpolated values may fail through their errors alone.
     failed = (control.search.outcome == int(Outcome.FAILED)) & (control.drift == 0)
-    lower = value < watch.record_value - noise_at(problem.precision, value, watch.noise)
+    lower = value < watch.record_value - noise_at(criteria.precision, value, watch.noise)
     flatter = magnitude < 0.9 * watch.record_magnitude
     accepted = control.is_in(Phase.SEARCH)
     recovered = (lower | flatter) & accepted
     typical = jnp.maximum(jnp.abs(watch.start_value), jnp.abs(value))
     threshold = watch.threshold
-    if problem.gtol is None:
-        first_threshold = problem.tolerances.gradient * jnp.minimum(magnitude, 1)
+    if criteria.gtol is None:
+        first_threshold = tolerances(criteria.precision).gradient * jnp.minimum(magnitude, 1)
         threshold = jnp.where(start, first_threshold, threshold)
     return Watch(
         threshold=threshold,
@@ -62,20 +62,22 @@ def observe(problem: Problem, control: Control, reading: Reading, size: Array) -
     )
 
 
-def needs_probe(problem: Problem, watch: Watch, nit: Array) -> Array:
+def needs_probe(criteria: Criteria, watch: Watch, nit: Array) -> Array:
     """Whether progress has stalled, or the default gradient test wants confirming."""
     # CG can go a long way between records on a hard problem, so patience grows with the solve.
-    patience = 8 + (nit >> 2) if problem.gtol is None else 20 + (nit >> 1)
+    patience = 8 + (nit >> 2) if criteria.gtol is None else 20 + (nit >> 1)
     return watch.passed | (watch.failures == 2) | (watch.idle >= patience)
 
 
-def status_at_iterate(problem: Problem, control: Control, reading: Reading, watch: Watch) -> Array:
+def status_at_iterate(
+    criteria: Criteria, control: Control, reading: Reading, watch: Watch
+) -> Array:
     """The status once the trial becomes the iterate."""
     start = control.nfev == 1
     finite = is_finite(reading) & jnp.isfinite(watch.size)
-    runaway = ~start & (watch.size > float(jnp.finfo(problem.dtype).max) ** 0.9)
+    runaway = ~start & (watch.size > float(jnp.finfo(criteria.n.dtype).max) ** 0.9)
     # The default test is confirmed by a probe, unless the gradient is exactly zero from the start.
-    converged = reading.passed if problem.gtol is not None else reading.passed & start
+    converged = reading.passed if criteria.gtol is not None else reading.passed & start
     return first(
         (start & ~finite, Status.NOT_FINITE),
         (converged, Status.CONVERGED),
@@ -89,11 +91,11 @@ def is_finite(reading: Reading) -> Array:
     return jnp.isfinite(reading.value) & jnp.isfinite(reading.g_sum)
 
 
-def status_when_cleared(problem: Problem, control: Control, reading: Reading) -> Array:
+def status_when_cleared(criteria: Criteria, control: Control, reading: Reading) -> Array:
     """The status once a probe has found no gradient left."""
     watch = control.watch
     # Beside a pole, too, a tiny move changes the gradient many times over.
-    steep = reading.g_sum / problem.n > 100 * watch.peak_magnitude
+    steep = reading.g_sum / criteria.n > 100 * watch.peak_magnitude
     pole = steep & (control.value < watch.start_value - 1e3 * control.search.noise)
     return first(
         (watch.passed, Status.CONVERGED),
@@ -108,24 +110,24 @@ def after_failed_probe(watch: Watch) -> Watch:
     return watch._replace(threshold=threshold, idle=jnp.int32(0), probing=jnp.asarray(True))
 
 
-def with_limits(problem: Problem, control: Control) -> Control:
+def with_limits(criteria: Criteria, control: Control) -> Control:
     """Apply `maxiter` and `maxfev`, keeping one evaluation back for a point that still needs it."""
     status, phase, search = control.status, control.phase, control.search
     searching = control.is_in(Phase.SEARCH)
-    if problem.maxfev is not None:
+    if criteria.maxfev is not None:
         unsettled = searching & ((control.drift > 0) | (search.best_step > 0))
-        settle = unsettled & (control.nfev + 1 >= problem.maxfev)
+        settle = unsettled & (control.nfev + 1 >= criteria.maxfev)
         phase = jnp.where(settle, int(Phase.TAKE), phase)
         search = search._replace(step=jnp.where(settle, search.best_step, search.step))
-        spent = control.running & (control.nfev >= problem.maxfev)
+        spent = control.running & (control.nfev >= criteria.maxfev)
         status = jnp.where(spent, int(Status.MAX_EVALUATIONS), status)
-    spent = control.running & searching & (control.nit >= problem.maxiter)
+    spent = control.running & searching & (control.nit >= criteria.maxiter)
     status = jnp.where(spent, int(Status.MAX_ITERATIONS), status)
     return control._replace(status=status, phase=phase, search=search)
 
 
-def reopened(problem: Problem, control: Control) -> Control:
-    """A stored solve under this problem's limits and tolerance, which may not be those it met."""
+def reopened(criteria: Criteria, control: Control) -> Control:
+    """A stored solve under these limits and this tolerance, which may not be those it met."""
     status = control.status
     paused = (
         (status == int(Status.MAX_ITERATIONS))
@@ -135,22 +137,22 @@ def reopened(problem: Problem, control: Control) -> Control:
     resumed = control._replace(status=jnp.where(paused, int(Status.RUNNING), status))
     # Evaluating the iterate again decides afresh whether it meets a new tolerance, and keeps a
     # lowered limit from ending the solve on an interpolated point.
-    again = (control.drift > 0) & (control.nit >= problem.maxiter)
+    again = (control.drift > 0) & (control.nit >= criteria.maxiter)
     threshold = control.watch.threshold
-    if problem.gtol is not None:
-        again |= (problem.gtol != threshold) & (resumed.running | is_solved(status))
-        threshold = problem.gtol
+    if criteria.gtol is not None:
+        again |= (criteria.gtol != threshold) & (resumed.running | is_solved(status))
+        threshold = criteria.gtol
     resumed = resumed._replace(
         status=jnp.where(again, int(Status.RUNNING), resumed.status),
         phase=jnp.where(again, int(Phase.TAKE), control.phase),
         search=control.search._replace(step=jnp.where(again, 0, control.search.step)),
         watch=control.watch._replace(threshold=threshold),
     )
-    return like(with_limits(problem, resumed), control)
+    return like(with_limits(criteria, resumed), control)
 
 
-def is_success(problem: Problem, status: Array) -> Array:
-    return is_solved(status) if problem.gtol is None else status == int(Status.CONVERGED)
+def is_success(criteria: Criteria, status: Array) -> Array:
+    return is_solved(status) if criteria.gtol is None else status == int(Status.CONVERGED)
 
 
 def is_solved(status: Array) -> Array:

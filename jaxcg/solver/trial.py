@@ -19,8 +19,9 @@ class Reading(NamedTuple):
     value: Array
     slope: Array  # along the path that the search follows
     g_sum: Array  # Σ|g|; not finite if any entry of the gradient is not
+    x_sum: Array  # Σ|x|
     excess: Array  # positive if the gradient's norm is above the threshold
-    clipped: Array | float  # positive if the path has met a bound
+    clipped: Array  # positive if the path has met a bound
     has_gradient: Array | bool
 
     @property
@@ -28,7 +29,7 @@ class Reading(NamedTuple):
         return (self.excess <= 0) & self.has_gradient
 
     @property
-    def bent(self) -> Array | bool:
+    def bent(self) -> Array:
         return self.clipped > 0
 
 
@@ -46,18 +47,20 @@ def evaluate(problem: Problem, state: State) -> tuple[Trial, Reading]:
     x = lax.optimization_barrier(x if box is None else box.clip(x))
     (value, g, aux), has_gradient = _call(problem, state, x)
 
-    tangent, projected, clipped = d, g, 0.0
+    threshold = state.control.watch.threshold
+
+    def terms(x: Array, g: Array, tangent: Array, projected: Array) -> list[Array]:
+        excess = _excess(projected, threshold, problem.norm)
+        return [vectors.inner(g, tangent), jnp.abs(projected), jnp.abs(x), excess]
+
+    tangent, projected, clipped = d, g, jnp.zeros((), dtype)
     if box is not None:
         tangent, projected = box.tangent(x, d), box.project(x, g)
         clipped = vectors.sum_abs(vectors.difference(d, tangent), dtype)
-    return Trial(x, g, aux), Reading(
-        value=value.astype(dtype),
-        slope=vectors.dot(g, tangent, dtype),
-        g_sum=vectors.sum_abs(projected, dtype),
-        excess=_excess(projected, state.control.watch.threshold, problem.norm),
-        clipped=clipped,
-        has_gradient=has_gradient,
-    )
+    slope, g_sum, x_sum, excess = vectors.totals(terms, x, g, tangent, projected, dtype=dtype)
+    excess = excess if problem.norm == jnp.inf else excess - 1
+    reading = Reading(value.astype(dtype), slope, g_sum, x_sum, excess, clipped, has_gradient)
+    return Trial(x, g, aux), reading
 
 
 def _call(problem: Problem, state: State, x: Tree) -> tuple[tuple[Array, Tree, Any], Array | bool]:
@@ -74,19 +77,14 @@ def _call(problem: Problem, state: State, x: Tree) -> tuple[tuple[Array, Tree, A
     return output, needed
 
 
-def _excess(g: Tree, threshold: Array, order: float) -> Array:
-    """A sum, since across devices a maximum would need an all-reduce of its own."""
-
-    def term(leaf: Array) -> Array:
-        limit = threshold.astype(leaf.real.dtype)
-        if order != jnp.inf:
-            return (jnp.abs(leaf) / jnp.maximum(limit, jnp.finfo(limit.dtype).tiny)) ** order
-        if jnp.iscomplexobj(leaf):
-            return jnp.maximum(jnp.abs(leaf) - limit, 0)
-        return jnp.abs(leaf - jnp.clip(leaf, -limit, limit))
-
-    total = vectors.total(term, g, dtype=threshold.dtype)
-    return total if order == jnp.inf else total - 1
+def _excess(g: Array, threshold: Array, order: float) -> Array:
+    """Terms of a sum, since across devices a maximum would need an all-reduce of its own."""
+    limit = threshold.astype(g.real.dtype)
+    if order != jnp.inf:
+        return (jnp.abs(g) / jnp.maximum(limit, jnp.finfo(limit.dtype).tiny)) ** order
+    if jnp.iscomplexobj(g):
+        return jnp.maximum(jnp.abs(g) - limit, 0)
+    return jnp.abs(g - jnp.clip(g, -limit, limit))
 
 
 def newton_step(gradient: Operator, x: Tree, d: Tree, slope: Array, fallback: Array) -> Array:
@@ -96,7 +94,7 @@ def newton_step(gradient: Operator, x: Tree, d: Tree, slope: Array, fallback: Ar
     return jnp.where(jnp.isfinite(step) & (step > 0), step, fallback)
 
 
-def newton_first(problem: Problem, state: State) -> Control:
+def newton_first(problem: Problem, state: State, active: Array) -> Control:
     """Make a new search's first trial the Newton step."""
 
     def aim(control: Control) -> Control:
@@ -113,7 +111,7 @@ def newton_first(problem: Problem, state: State) -> Control:
         )
 
     control = state.control
-    wanted = control.is_in(Phase.SEARCH) & (control.search.trials == 0)
-    if problem.maxfev is not None:
-        wanted &= control.nfev + 2 < problem.maxfev
+    wanted = active & control.is_in(Phase.SEARCH) & (control.search.trials == 0)
+    if problem.criteria.maxfev is not None:
+        wanted &= control.nfev + 2 < problem.criteria.maxfev
     return when(wanted, aim, control)

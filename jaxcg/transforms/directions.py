@@ -84,7 +84,8 @@ def _update(
     scale = vectors.safe_scale(vectors.mean_abs(g, dtype))
     stuck = (state.count == 0) | ~(step > 0)
     landing = Landing(step, vectors.dot(g, old.d, dtype), scale, restart=stuck, forget=stuck)
-    new = direction.turn(steering, old, landing, g, state.previous_updates, s, short_steps=True)
+    y = vectors.difference(g, state.previous_updates)
+    new = direction.turn(steering, old, landing, g, y, s, short_steps=True)
     uphill = optax.tree.cast_like(vectors.scale(-1 / scale, new.d), g)
 
     count = optax.safe_increment(state.count)

@@ -23,7 +23,8 @@ class Dense(NamedTuple):
 
     def learn(self, s: Tree, y: Tree, initial: Operator, forget: Array) -> "Dense":
         h = self.inverse_hessian
-        s, y, curved = normalise(_flatten(s, h.dtype), _flatten(y, h.dtype), h.dtype)
+        s, y = _flatten(s, h.dtype), _flatten(y, h.dtype)
+        s, y, curved = normalise(s, y, jnp.sum(s * y))
         curved &= ~forget
         hy = matvec(h, y)
         yhy = jnp.sum(y * hy)

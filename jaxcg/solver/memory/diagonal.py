@@ -1,5 +1,6 @@
 """A learnt scale for each variable."""
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -35,43 +36,47 @@ class Diagonal(NamedTuple):
         return cls(jax.tree.map(jnp.ones_like, zeros), zeros, zeros, jnp.int32(0))
 
     def learn(self, s: Tree, y: Tree, initial: Operator, forget: Array) -> "Diagonal":
-        s, y, _ = normalise(s, y, vectors.scalar_dtype(s))
-        squares = jax.tree.map(lambda leaf: jnp.real(leaf * jnp.conj(leaf)), (s, y))
-        learnt = self.learnt + 1
-        due = forget | (learnt % _PERIOD == 0)
-        weights, learnt = when(due, lambda _: self._review(squares, forget), (self.weights, learnt))
-        ss, yy = vectors.combine(_DECAY, (self.ss, self.yy), 1, squares)
-        return Diagonal(weights, ss, yy, learnt)
+        sy = vectors.dot(s, y, vectors.scalar_dtype(s))
+        ss, yy = vectors.combine(_DECAY, (self.ss, self.yy), 1, _squares(s, y, sy))
+        new = Diagonal(self.weights, ss, yy, self.learnt + 1)
+        due = forget | (new.learnt % _PERIOD == 0)
+        weights, learnt = when(
+            due, lambda _: new._review(_squares(s, y, sy), forget), (new.weights, new.learnt)
+        )
+        return new._replace(weights=weights, learnt=learnt)
 
     def apply(self, g: Tree, initial: Operator) -> Tree:
         return jax.tree.map(vectors.times, self.weights, g)
 
     def _review(self, newest: tuple[Tree, Tree], forget: Array) -> tuple[Tree, Array]:
-        s_size, y_size = _sizes(self.weights, self.ss, self.yy)
+        # The newest step has no part in the proposal, so it tells a real scale from a passing one.
+        older = jax.tree.map(lambda a, b: jnp.maximum(a - b, 0), (self.ss, self.yy), newest)
+        misfits = functools.partial(
+            vectors.totals, _misfit_terms, dtype=vectors.scalar_dtype(self.weights)
+        )
+        before = misfits(self.weights, *older, *newest)
 
         def propose(old: Array, ss: Array, yy: Array) -> Array:
-            old = vectors.times(jnp.sqrt(s_size) / jnp.sqrt(y_size), old)
+            old = vectors.times(jnp.sqrt(before[0]) / jnp.sqrt(before[1]), old)
             new = jnp.clip(
                 jnp.sqrt(ss) / jnp.sqrt(yy), old / _LARGEST_CHANGE, old * _LARGEST_CHANGE
             )
             return jnp.where(yy > 0, new, old)
 
-        proposed = jax.tree.map(propose, self.weights, self.ss, self.yy)
-
-        def gain(ss: Tree, yy: Tree) -> Array:
-            (a, b), (c, d) = _sizes(self.weights, ss, yy), _sizes(proposed, ss, yy)
-            return (a * b) / (c * d)
-
-        # The newest step had no part in the proposal, so it tells a real scale from a passing one.
-        adopt = (gain(self.ss, self.yy) > 3) & (gain(*newest) > 2)
-        weighted = vectors.total(lambda w: jnp.abs(w - 1), self.weights, dtype=s_size.dtype) > 0
-        drop = forget | (weighted & (self.learnt >= _LIFETIME))
+        proposed = jax.tree.map(propose, self.weights, *older)
+        after = misfits(proposed, *older, *newest)
+        adopt = before[0] * before[1] > 3 * after[0] * after[1]
+        adopt &= before[2] * before[3] > 2 * after[2] * after[3]
+        drop = forget | ((before[4] > 0) & (self.learnt > _LIFETIME))
         uniform = jax.tree.map(jnp.ones_like, proposed)
         weights = select(drop, uniform, select(adopt, proposed, self.weights))
-        return weights, jnp.where(adopt | drop, 0, self.learnt + 1)
+        return weights, jnp.where(adopt | drop, 0, self.learnt)
 
 
-def _sizes(weights: Tree, ss: Tree, yy: Tree) -> tuple[Array, Array]:
-    """`s·W⁻¹s` and `y·Wy`. Their product is least when `Wy` is parallel to `s`."""
-    dtype = vectors.scalar_dtype(weights)
-    return vectors.total(jnp.divide, ss, weights, dtype=dtype), vectors.dot(yy, weights, dtype)
+def _squares(s: Tree, y: Tree, sy: Array) -> tuple[Tree, Tree]:
+    return jax.tree.map(lambda leaf: vectors.inner(leaf, leaf), normalise(s, y, sy)[:2])
+
+
+def _misfit_terms(w: Array, ss: Array, yy: Array, new_ss: Array, new_yy: Array) -> list[Array]:
+    """Of `s·W⁻¹s` and `y·Wy`, whose product is least when `Wy` is parallel to `s`; and of `W − I`."""
+    return [ss / w, yy * w, new_ss / w, new_yy * w, jnp.abs(w - 1)]

@@ -56,7 +56,7 @@ class Pairs(NamedTuple):
 
     def learn(self, s: Tree, y: Tree, initial: Operator, forget: Array) -> "Pairs":
         dtype, pairs = self.gamma.dtype, len(self.r_inverse)
-        s, y, curved = normalise(s, y, dtype)
+        s, y, curved = normalise(s, y, vectors.dot(s, y, dtype))
         curved &= ~forget
         slot = self.learnt % pairs
         others = jnp.arange(pairs, dtype=jnp.int32) != slot

@@ -18,12 +18,11 @@ def matvec(matrix: Array, vector: Array) -> Array:
     return jnp.matmul(matrix, vector, precision=FULL_PRECISION)
 
 
-def normalise(s: Tree, y: Tree, dtype: jnp.dtype) -> tuple[Tree, Tree, Array]:
+def normalise(s: Tree, y: Tree, sy: Array) -> tuple[Tree, Tree, Array]:
     """The pair with `s·y = 1`, which is in range at any scale of `f`, and whether it is usable.
 
     A pair that shows no positive curvature becomes zeros.
     """
-    sy = vectors.dot(s, y, dtype)
     curved = jnp.isfinite(sy) & (sy > 0)
     factor = jax.lax.rsqrt(jnp.where(curved, sy, 1))
     s, y = jax.tree.map(lambda leaf: jnp.where(curved, vectors.times(factor, leaf), 0), (s, y))

@@ -1,0 +1,54 @@
+"""A large `vmap` on a CPU, solved a group of lanes at a time.
+
+A group fits in cache, and a slow lane holds up only its own group. Accelerators and sharded batches
+need all their lanes at once, so they are left alone.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcg import _vectors as vectors
+from jaxcg._staging import stage
+from jaxcg._vectors import Tree
+
+T = TypeVar("T")
+
+_SMALLEST_GROUP = 64
+_MOST_GROUPS = 32  # so that the groups of a huge batch still have work for every core
+
+
+def in_groups(solve: Callable[..., T], *args: Tree) -> T:
+    """`solve(*args)`, with the lanes of an enclosing `vmap` in groups."""
+    if not vectors.is_local(args):
+        return solve(*args)
+    staged = stage(solve, bound=args)
+    if staged.has_effects:  # host calls and named axes involve every lane
+        return staged()
+    grouped = jax.custom_batching.custom_vmap(lambda staged: staged())
+    grouped.def_vmap(_map_groups)
+    return grouped(staged)
+
+
+def _map_groups(lanes: Any, batched: list[Any], staged: Any) -> tuple[Any, Any]:
+    leaves, structure = jax.tree.flatten(staged)
+    varying = {i: leaves[i] for i, flag in enumerate(jax.tree.leaves(batched)) if flag}
+
+    @jax.vmap
+    def solve(varying: dict[int, Array]) -> Any:
+        return structure.unflatten(varying.get(i, leaf) for i, leaf in enumerate(leaves))()
+
+    groups = min(lanes // _SMALLEST_GROUP, _MOST_GROUPS) if isinstance(lanes, int) else 1
+    if groups < 2:
+        results = solve(varying)
+    else:
+        # At an even width, and worst at a power of two, the state's many arrays compete for the
+        # same cache sets. The last lane fills the spare places.
+        width = -(-lanes // groups) | 1
+        members = jnp.arange(-(-lanes // width) * width).reshape(-1, width).clip(max=lanes - 1)
+        results = lax.map(lambda group: solve({i: a[group] for i, a in varying.items()}), members)
+        results = jax.tree.map(lambda a: lax.collapse(a, 0, 2)[:lanes], results)
+    return results, jax.tree.map(lambda _: True, results)
