@@ -154,8 +154,9 @@ def test_rosenbrock_in_float32_and_again_from_its_answer(beta, float32_mode):
 
 
 @both_rules
-def test_a_wrong_gradient_is_named(beta):
-    x0 = np.array([1.0, -2.0])
+@pytest.mark.parametrize("unit", [1, 1e-9, 1e9])
+def test_a_wrong_gradient_is_named(beta, unit):
+    x0 = unit * np.array([1.0, -2.0])
     res = jaxcg.minimize(lambda x: x @ x, x0, jac=lambda x: -2 * x, beta=beta)
     assert res.status == Status.LINE_SEARCH_FAILED and "Check the gradient" in res.message
     assert_allclose(res.x, x0)
@@ -181,6 +182,20 @@ def test_a_jam_on_a_kink_is_not_a_success(beta):
         np.random.default_rng(0).uniform(-2, 0, (20, 2))
     )
     assert_allclose(res.x[res.success], 1, atol=1e-3)
+
+
+@both_rules
+def test_a_warm_start_with_some_variables_at_zero(beta, float32_mode):
+    def solve(x0, centre):
+        def f(x):
+            return jnp.sum(jnp.array([75.0, 52.0, 0.05, 2.7]) * (1 - jnp.cos(x - centre)))
+
+        return jaxcg.minimize(f, x0, beta=beta)
+
+    centres = np.float32(np.random.default_rng(0).normal(size=(20, 4)) * [0, 1, 0, 1])
+    res = jax.vmap(solve)(centres + np.float32([1e-10, 0, -1e-10, 0]), centres)
+    assert res.success.all()
+    assert_allclose(res.x, centres, atol=1e-6)
 
 
 def fit_loss(w, x, y, logistic):

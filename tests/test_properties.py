@@ -72,6 +72,24 @@ def test_results_are_honest(dtype, options, seed, condition, spread, exponent, o
     assert_allclose(res.jac / args[2], gradient / args[2], rtol=1e-3, atol=rounding)
 
 
+@pytest.mark.parametrize(("beta", "lanes", "solved"), [("auto", 600, 590), ("prp+", 60, 3)])
+def test_variables_in_small_units_do_not_hide_behind_large_ones(beta, lanes, solved):
+    # The offset drowns the value in rounding, so only the probe stands between a stall and success.
+    inputs = [problem(seed, np.float32, 300, spread=4, offset=1e6) for seed in range(lanes)]
+    x0, *args = map(np.stack, zip(*inputs, strict=True))
+    res = jax.vmap(functools.partial(solve, beta=beta))(x0, *args)
+    assert res.success.sum() > solved
+    assert_allclose((res.x * args[2])[res.success], args[1][res.success], atol=0.03)
+
+
+def test_a_value_that_cancels_to_nothing_does_not_fail_the_search():
+    inputs = [problem(seed, np.float64, 300, spread=2) for seed in range(200)]
+    x0, *args = map(np.stack, zip(*inputs, strict=True))
+    res = jax.vmap(functools.partial(solve, memory=0))(x0, *args)
+    assert Status.LINE_SEARCH_FAILED not in np.array(res.status)
+    assert_allclose((res.x * args[2])[res.success], args[1][res.success], atol=1e-4)
+
+
 def holed(x, holes, filling):
     """A bowl with balls cut out of it, in which the value or the gradient is not finite."""
     inside = jnp.any(jnp.sum((holes - x[None]) ** 2, axis=1) < 0.5)

@@ -153,6 +153,7 @@ def _after_probe(criteria: Criteria, control: Control, reading: Reading) -> Cont
     status = stopping.status_when_cleared(criteria, control, reading)
     step = first((rounds < probe.ROUNDS, 1), (failed, 100), default=jnp.zeros_like(control.value))
     search = _begin(criteria, control, reading.slope, step)
+    search = probe.remember_first(search, control.search, reading)
     return control._replace(
         status=jnp.where(cleared, status, control.status),
         phase=jnp.where(failed, int(Phase.SEARCH), control.phase),

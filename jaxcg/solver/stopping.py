@@ -40,6 +40,9 @@ def observe(criteria: Criteria, control: Control, reading: Reading) -> Watch:
     accepted = control.is_in(Phase.SEARCH)
     recovered = (lower | flatter) & accepted
     typical = jnp.maximum(jnp.abs(watch.start_value), jnp.abs(value))
+    # A value that has cancelled to almost nothing may be all rounding error.
+    cancelled = jnp.minimum(criteria.eps * typical, jnp.abs(value) / 4)
+    noise = jnp.maximum(observed_noise(control.search, typical), cancelled)
     threshold = watch.threshold
     if criteria.gtol is None:
         first_threshold = tolerances(criteria.precision).gradient * jnp.minimum(magnitude, 1)
@@ -52,9 +55,7 @@ def observe(criteria: Criteria, control: Control, reading: Reading) -> Watch:
         size=size,
         record_value=jnp.where(lower, value, watch.record_value),
         record_magnitude=jnp.where(flatter, magnitude, watch.record_magnitude),
-        noise=jnp.maximum(
-            watch.noise, jnp.where(failed, observed_noise(control.search, typical), 0)
-        ),
+        noise=jnp.maximum(watch.noise, jnp.where(failed, noise, 0)),
         idle=jnp.where(lower | flatter, 0, watch.idle + 1),
         failures=first((failed, watch.failures + 1), (recovered, 0), default=watch.failures),
         passed=reading.passed,
