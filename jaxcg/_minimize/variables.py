@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from jaxcg._control import is_split
+from jaxcg._minimize import packing
 from jaxcg._staging import Keyed, static
 from jaxcg._vectors import Tree
 from jaxcg.solver.result import Result
@@ -52,7 +53,7 @@ class Variables:
                 raise ValueError(f"got shape {array.shape} where x0 has {slot.shape}")
             return array
 
-        return [_join([entry(slot) for slot in group]) for group in self.groups]
+        return [packing.join([entry(slot) for slot in group]) for group in self.groups]
 
     def spread(self, prefix: Tree, missing: float) -> list[Array]:
         """As `pack`, for a pytree prefix of `x0` whose leaves broadcast. `None` is `missing`."""
@@ -68,7 +69,9 @@ class Variables:
                 return array  # costs the loop no vector
             return jnp.broadcast_to(array, slot.shape)
 
-        return [_join([entry(slot, len(group) > 1) for slot in group]) for group in self.groups]
+        return [
+            packing.join([entry(slot, len(group) > 1) for slot in group]) for group in self.groups
+        ]
 
     def unpack(self, arrays: list[Array], *, with_fixed: bool = True) -> Tree:
         """The inverse of `pack`. Without the fixed leaves, `None` stands in their places."""
@@ -78,7 +81,8 @@ class Variables:
             for index, leaf in (self.fixed_arrays | objects).items():
                 leaves[index] = leaf
         for group, array in zip(self.groups, arrays, strict=True):
-            for slot, piece in zip(group, _split(array, group), strict=True):
+            pieces = packing.split(array, tuple(slot.shape for slot in group))
+            for slot, piece in zip(group, pieces, strict=True):
                 leaves[slot.position] = piece
         return self.structure.unflatten(leaves)
 
@@ -86,10 +90,6 @@ class Variables:
         """The result with its vectors shaped like `x0`."""
         jac = self.unpack(result.jac, with_fixed=False)
         return dataclasses.replace(result, x=self.unpack(result.x), jac=jac)
-
-
-def _join(arrays: list[Array]) -> Array:
-    return arrays[0] if len(arrays) == 1 else jnp.concatenate([a.ravel() for a in arrays])
 
 
 def _children(node: Tree) -> tuple[list[Tree], Any]:
@@ -107,14 +107,6 @@ def _spread(prefix: Tree, tree: Tree) -> list[Any]:
     subtrees, structure = _children(tree)
     parts = structure.flatten_up_to(prefix)
     return [leaf for pair in zip(parts, subtrees, strict=True) for leaf in _spread(*pair)]
-
-
-def _split(array: Any, group: tuple[_Slot, ...]) -> list[Any]:
-    if len(group) == 1:
-        return [array]
-    ends = np.cumsum([math.prod(slot.shape) for slot in group])[:-1]
-    pieces = np.split(array, ends) if isinstance(array, np.ndarray) else jnp.split(array, ends)
-    return [piece.reshape(slot.shape) for piece, slot in zip(pieces, group, strict=True)]
 
 
 def as_array(leaf: Any, dtype: np.dtype) -> Array:
