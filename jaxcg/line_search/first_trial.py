@@ -46,11 +46,16 @@ def _same_curvature(line: Line, last: LastStep) -> Array:
     return -line.slope / line.dd / last.curvature
 
 
+def _cautious(line: Line, last: LastStep) -> Array:
+    return jnp.minimum(_same_curvature(line, last), _same_decrease(line, last))
+
+
 FIRST_TRIALS: Mapping[str, Callable[[Line, LastStep], Array]] = {
     "one": _one,
     "same_length": _same_length,
     "same_decrease": _same_decrease,
     "same_curvature": _same_curvature,
+    "cautious": _cautious,
 }
 
 

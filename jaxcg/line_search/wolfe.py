@@ -84,7 +84,8 @@ class StrongWolfe(_WolfeConstants):
     Args:
         c1: The share of the predicted decrease that a step must give.
         c2: How flat the slope must be. Smaller is nearer to an exact search.
-        first_trial: `"same_curvature"`, `"same_decrease"`, `"same_length"` or `"one"`.
+        first_trial: `"same_curvature"`, `"same_decrease"`, `"cautious"` (the shorter of those two),
+            `"same_length"` or `"one"`.
         max_trials: The search fails after this many trials.
     """
 

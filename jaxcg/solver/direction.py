@@ -105,13 +105,10 @@ def turn(
     euclidean = memory is None and steering.preconditioner is None
 
     def terms(g: Array, y: Array, z: Array) -> list[Array]:
-        if not euclidean:
-            return [vectors.inner(g, z), vectors.inner(y, z)]
-        # Were `z` in two sums, XLA would write it to memory.
-        scaled = vectors.times(scale, y)
-        return [vectors.inner(g, z), vectors.inner(scaled, g)] + [
-            vectors.inner(scaled, y)
-        ] * short_steps
+        # With a factor of its own, each sum is one pass; XLA would write a shared `z` to memory.
+        yz = vectors.inner(vectors.times(2 * scale, y), g) / 2 if euclidean else vectors.inner(y, z)
+        yy = [vectors.inner(vectors.times(scale, y), y)] if euclidean and short_steps else []
+        return [vectors.inner(g, z), yz, *yy]
 
     gz, yz, *yy = vectors.totals(terms, g, y, z, dtype=scale.dtype)
     learnt = memory.learnt if isinstance(memory, Pairs | Dense) else None

@@ -88,9 +88,8 @@ def choose_search(
     # A published rule needs a near-exact search for conjugacy. "auto" gets exact steps for free
     # where they matter, on quadratic lines, and a quasi-Newton direction needs none.
     c2 = (0.9 if quasi_newton else 0.3) if is_auto(beta) else search.c2
-    return dataclasses.replace(
-        search, c2=c2, first_trial="one" if quasi_newton else search.first_trial
-    )
+    first_trial = "one" if quasi_newton else "cautious" if is_auto(beta) else search.first_trial
+    return dataclasses.replace(search, c2=c2, first_trial=first_trial)
 
 
 def takes_shortcuts(beta: str | Rule, line_search: str | LineSearch) -> bool:
