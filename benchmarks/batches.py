@@ -44,6 +44,7 @@ def compare(batch: Batch, peers: bool) -> Iterator[list[Any]]:
     if peers:
         jitted["optax.lbfgs"] = solvers.optax_lbfgs
         jitted["optimistix CG"] = solvers.optimistix_cg
+        jitted["jaxopt CG"] = solvers.jaxopt_cg
     for name, solve in jitted.items():
         lanes = jax.vmap(lambda x0, y, solve=solve: solve(lambda x: fun(x, y), x0))
         timing = solvers.time_jitted(lanes, starts, data, budget=3)

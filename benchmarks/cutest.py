@@ -145,9 +145,7 @@ def main() -> None:
     parser.add_argument(
         "--jitter", type=float, default=0.0, help="perturb the starts by this share"
     )
-    parser.add_argument(
-        "--every", type=int, default=1, help="take every k-th problem, and time more compiles"
-    )
+    parser.add_argument("--every", type=int, default=1, help="take every k-th problem")
     options = parser.parse_args()
     report.start()
     kind, names = options.kind, cutest_problems.names(options.kind)[:: options.every]
@@ -156,7 +154,7 @@ def main() -> None:
         path.write_text(",".join(COLUMNS) + "\n")
     done = read(path).get("default", {})
     for problem in cutest_problems.load(kind, [n for n in names if n not in done], options.jitter):
-        sample = kind == "unconstrained" and options.every > 1
+        sample = kind == "unconstrained" and problem.name in names[::5]
         rows = list(measure(kind, problem, compile_others=sample))
         with path.open("a", newline="") as file:
             csv.writer(file).writerows(rows)

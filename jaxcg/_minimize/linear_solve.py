@@ -36,7 +36,6 @@ def solve(operator: Operator, b: Tree, precondition: Operator) -> tuple[Tree, Ar
 
     magnitude = vectors.mean_abs(b, dtype)
     b = vectors.scale(1 / jnp.where(magnitude > 0, magnitude, 1), b)
-    b_norm = jnp.sqrt(vectors.dot(b, b, dtype))
 
     def going(it: _Iterate) -> Array:
         diverging = (it.best_residual < acceptable * b_norm) & (
@@ -44,21 +43,27 @@ def solve(operator: Operator, b: Tree, precondition: Operator) -> tuple[Tree, Ar
         )
         return (it.residual > target * b_norm) & ~diverging & (it.steps < most_iterations)
 
+    def measure(r: Tree) -> tuple[Tree, Array, Array]:
+        z = precondition(r)
+        rz, rr = vectors.totals(
+            lambda r, z: [vectors.inner(r, z), vectors.inner(r, r)], r, z, dtype=dtype
+        )
+        return z, rz, jnp.sqrt(rr)
+
     def improve(it: _Iterate) -> _Iterate:
-        z = precondition(it.r)
-        rz = vectors.dot(it.r, z, dtype)
+        q = operator(it.p)
+        alpha = it.rz / vectors.dot(it.p, q, dtype)
+        x, r = vectors.combine(1, it.x, alpha, it.p), vectors.combine(1, it.r, -alpha, q)
+        z, rz, residual = measure(r)
         p = vectors.combine(1, z, rz / it.rz, it.p)
-        q = operator(p)
-        alpha = rz / vectors.dot(p, q, dtype)
-        x, r = vectors.combine(1, it.x, alpha, p), vectors.combine(1, it.r, -alpha, q)
-        residual = jnp.sqrt(vectors.dot(r, r, dtype))
         best_x, least = select(
             residual < it.best_residual, (x, residual), (it.best_x, it.best_residual)
         )
         return like(_Iterate(x, r, p, rz, residual, best_x, least, it.steps + 1), it)
 
     zero = optax.tree.zeros_like(b)
-    start = _Iterate(zero, b, zero, jnp.ones((), dtype), b_norm, zero, b_norm, jnp.int32(0))
+    z, rz, b_norm = measure(b)
+    start = _Iterate(zero, b, like(z, b), rz, b_norm, zero, b_norm, jnp.int32(0))
     x = lax.while_loop(going, improve, vary(start, varying_axes(b))).best_x
     r = vectors.difference(b, operator(x))
     return vectors.scale(magnitude, x), jnp.sqrt(vectors.dot(r, r, dtype)) <= acceptable * b_norm

@@ -20,12 +20,16 @@ from jaxcg.solver.trial import Reading
 
 
 class Verdict(NamedTuple):
-    """What to do with a trial."""
+    """What to do with a trial.
+
+    The rest of the pass reads its scalars from here, and so can overwrite those of the state.
+    """
 
     moves: Array  # whether it becomes the iterate
     ratio: Array  # the step to take over the trial's step: 1 unless there is a shortcut
     landing: Landing
     reading: Reading  # where that step lands
+    heading: Heading  # of the direction that it took
     control: Control  # for the next pass, unless the trial becomes the iterate
 
 
@@ -46,7 +50,9 @@ def initial(criteria: Criteria, valid: Array | bool) -> Control:
 
 
 @one_kernel
-def judge(criteria: Criteria, before: Control, reading: Reading, active: Array) -> Verdict:
+def judge(
+    criteria: Criteria, before: Control, heading: Heading, reading: Reading, active: Array
+) -> Verdict:
     """Judge a trial. A lane that is not `active` is waiting for its batch, and stays as it is."""
     control = before._replace(
         nfev=before.nfev + 1, njev=before.njev + jnp.int32(reading.has_gradient)
@@ -71,7 +77,7 @@ def judge(criteria: Criteria, before: Control, reading: Reading, active: Array) 
         forget=taken & (control.drift == 0),
     )
     control = select(active, select(moves, control, like(stayed, control)), before)
-    return Verdict(moves & active, ratio, landing, reading, control)
+    return Verdict(moves & active, ratio, landing, reading, heading, control)
 
 
 def _search_step(criteria: Criteria, control: Control, reading: Reading) -> Search:
@@ -110,15 +116,15 @@ def _without_move(
 
 
 @one_kernel
-def follow(criteria: Criteria, verdict: Verdict, old: Heading, new: Heading) -> Control:
-    """The control for the next pass, given the headings before and after the verdict."""
-    moved = like(_after_move(criteria, verdict, old, new), verdict.control)
+def follow(criteria: Criteria, verdict: Verdict, new: Heading) -> Control:
+    """The control for the next pass, given the heading after the verdict."""
+    moved = like(_after_move(criteria, verdict, new), verdict.control)
     return select(verdict.moves, stopping.with_limits(criteria, moved), verdict.control)
 
 
-def _after_move(criteria: Criteria, verdict: Verdict, old: Heading, new: Heading) -> Control:
+def _after_move(criteria: Criteria, verdict: Verdict, new: Heading) -> Control:
     """Adopt the trial, and start what comes next: a search, a probe or nothing."""
-    _, ratio, landing, reading, control = verdict
+    _, ratio, landing, reading, old, control = verdict
     drift, interpolated = control.drift, False
     if criteria.shortcuts:
         drift, interpolated = shortcut.drift(control, ratio), ratio != 1

@@ -56,14 +56,15 @@ def one_pass(problem: Problem, state: State, active: Array) -> State:
     if problem.criteria.line_search._newton_first:
         state = state._replace(control=newton_first(problem, state, active))
     trial, reading = evaluate(problem, state)
-    verdict = control.judge(problem.criteria, state.control, reading, active)
-
-    old = state.direction.heading
+    verdict = control.judge(
+        problem.criteria, state.control, state.direction.heading, reading, active
+    )
     state = when(verdict.moves, lambda state: _move(problem, state, trial, verdict), state)
-    new = state.direction.heading
-    state = state._replace(control=control.follow(problem.criteria, verdict, old, new))
+    state = state._replace(
+        control=control.follow(problem.criteria, verdict, state.direction.heading)
+    )
     if state.history is not None:
-        alpha = verdict.landing.step * old.line.scale
+        alpha = verdict.landing.step * verdict.heading.line.scale
         state = when(verdict.moves, lambda state: _record(problem, state, alpha), state)
     return probe.aim(problem, state, trial, reading)
 
@@ -74,7 +75,8 @@ def _move(problem: Problem, state: State, trial: Trial, verdict: Verdict) -> Sta
     if problem.criteria.shortcuts:
         x, g = shortcut.vector_at(verdict.ratio, (state.x, state.jac), (x, g))
     s, y = vectors.difference((x, g), (state.x, state.jac))
-    turn = functools.partial(direction.turn, problem.steering, state.direction, verdict.landing)
+    old = state.direction._replace(heading=verdict.heading)
+    turn = functools.partial(direction.turn, problem.steering, old, verdict.landing)
     if box is None:
         turned = turn(g, y, s)
     else:
