@@ -2,15 +2,19 @@
 
 import dataclasses
 import inspect
+import json
 import subprocess
 import sys
 from pathlib import Path
 
 import jax
 import jax.numpy as jnp
+import pytest
+from numpy.testing import assert_allclose
 
 import jaxcg
-from tests.functions import bowl
+from tests.functions import START, bowl, rosenbrock
+from tests.test_optax import stepper
 
 PINNED = Path(__file__).parent / "data" / "interface.txt"
 
@@ -64,6 +68,32 @@ def layouts():
 
 def test_names_signatures_and_stored_layouts_are_kept():
     assert {*names(), *layouts()} == set(PINNED.read_text().splitlines())
+
+
+def stored(name, target):
+    """A state written by release 0.1, eight iterations into Rosenbrock's function."""
+    leaves = json.loads((PINNED.parent / "states-0.1.json").read_text())[name]
+    state = jax.tree.map_with_path(
+        lambda path, leaf: jnp.asarray(leaves.pop(jax.tree_util.keystr(path)), leaf.dtype), target
+    )
+    assert not leaves
+    return state
+
+
+@pytest.mark.parametrize("beta", ["auto", "hfg"])
+def test_a_stored_solve_goes_on(beta):
+    solver = jaxcg.Solver(rosenbrock, beta=beta)
+    state = stored(beta, jax.eval_shape(solver.init, START))
+    res = solver.run(state)
+    assert state.nit == 8 and res.success
+    assert_allclose(res.x, 1, atol=1e-6)
+
+
+def test_stored_optax_state_goes_on():
+    opt = jaxcg.cg(beta="hfg")
+    carry = stored("cg", (START, opt.init(START)))
+    (x, _), _ = jax.lax.scan(stepper(opt, rosenbrock), carry, length=200)
+    assert_allclose(x, 1, atol=1e-6)
 
 
 def test_importing_is_light():

@@ -15,6 +15,7 @@ from numpy.testing import assert_allclose
 
 import jaxcg
 from tests.functions import START, rosenbrock
+from tests.test_devices import as_on_an_accelerator
 from tests.test_optax import stepper
 
 N = 1024
@@ -113,6 +114,13 @@ def test_data_parallel_objectives():
     manual = jax.jit(jax.shard_map(by_hand, mesh=mesh(), in_specs=P("i"), out_specs=P()))(x, y)
     assert_allclose([automatic, manual], [np.linalg.lstsq(x, y)[0]] * 2, atol=1e-8)
 
+    def total(y):
+        return jaxcg.minimize(squares, np.zeros(3), (split(x), y)).x.sum()
+
+    assert_allclose(jax.grad(total)(split(y)), np.linalg.pinv(x).sum(axis=0), atol=1e-8)
+    with pytest.raises(NotImplementedError, match="outside shard_map"):
+        jax.jacfwd(jax.shard_map(by_hand, mesh=mesh(), in_specs=P("i"), out_specs=P()), 1)(x, y)
+
 
 @pytest.mark.parametrize(
     "options", [{}, {"beta": "hfg", "line_search": "armijo", "history": True}], ids=str
@@ -142,7 +150,8 @@ def test_it_lowers_for_accelerators(platform, options, float32_mode):
     gradient = jax.grad(
         lambda t: jaxcg.minimize(lambda x: rosenbrock(t * x), START, **options).x[0]
     )
-    exported = jax.export.export(jax.jit(gradient), platforms=[platform])(1.0)
+    with as_on_an_accelerator():
+        exported = jax.export.export(jax.jit(gradient), platforms=[platform])(1.0)
     assert exported.platforms == (platform,) and "stablehlo.while" in exported.mlir_module()
 
 

@@ -47,6 +47,11 @@ def _tangents(
         return result, zero
 
     x, g = result.x, result.jac
+    if varying_axes(problem.objective.constants) - varying_axes(x):
+        raise NotImplementedError(
+            "JAX cannot differentiate a solve that devices share inside shard_map. Call minimize "
+            "outside shard_map, with the sharded data in args."
+        )
     held_dot = _motion_of_bounds(problem.box, dot.box, x, g) if bounds_move else None
     free = None if problem.box is None else problem.box.is_free(x, g)
     trusted = is_solved(result.status) | approximate

@@ -38,7 +38,7 @@ def _slices(array: Any, shapes: Shapes) -> list[Any]:
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
 def _shared_slices(array: Array, shapes: Shapes) -> list[Array]:
-    """On a CPU, XLA compiles a kernel per offset that it knows, but otherwise only one per shape."""
+    """On a CPU, XLA compiles a kernel per offset if it knows them, and otherwise one per shape."""
     starts = list(np.array([0, *_ends(shapes)[:-1]], np.uint32))
     hidden = lax.cond(lax.optimization_barrier(np.True_), lambda: starts, lambda: starts[::-1])
     return [

@@ -78,5 +78,8 @@ def _squares(s: Tree, y: Tree, sy: Array) -> tuple[Tree, Tree]:
 
 
 def _misfit_terms(w: Array, ss: Array, yy: Array, new_ss: Array, new_yy: Array) -> list[Array]:
-    """Of `s·W⁻¹s` and `y·Wy`, whose product is least when `Wy` is parallel to `s`; and of `W − I`."""
+    """The terms of `s·W⁻¹s` and `y·Wy` for the older steps and the newest, and of `|W − I|`.
+
+    The product of the two is least when `Wy` is parallel to `s`.
+    """
     return [ss / w, yy * w, new_ss / w, new_yy * w, jnp.abs(w - 1)]

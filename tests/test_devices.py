@@ -1,0 +1,116 @@
+"""What is done differently on a CPU, for speed, gives the same answers."""
+
+import contextlib
+import re
+from unittest import mock
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import jaxcg
+from jaxcg import Status
+from jaxcg._kernel import one_kernel
+from tests.functions import START, rosenbrock
+
+
+@contextlib.contextmanager
+def as_on_an_accelerator():
+    jax.clear_caches()
+    with mock.patch("jax.default_backend", return_value="gpu"):
+        yield
+    jax.clear_caches()
+
+
+def kernels(function, *args):
+    return jax.jit(function).lower(*args).compile().as_text().count(" fusion(")
+
+
+@pytest.mark.parametrize("beta", ["auto", "hfg"])
+def test_both_programs_take_the_same_steps(beta):
+    def solve():
+        return jaxcg.minimize(rosenbrock, START, beta=beta, history=True, maxiter=500)
+
+    with as_on_an_accelerator():
+        plain, plain_kernels = solve(), kernels(solve)
+    fused = solve()
+    assert plain.success and fused.success
+    assert_allclose(fused.history.fun[:10], plain.history.fun[:10], rtol=1e-8)
+    assert kernels(solve) < 0.6 * plain_kernels
+
+
+def polar(x, y, count):
+    return {"r": jnp.sqrt(x * x + y * y), "above": y > 0, "count": count + 1, "x": x}
+
+
+def test_a_kernel_computes_its_function_under_transformations():
+    fused, count = one_kernel(polar), np.int32(7)
+    x, y = np.array([3.0, np.nan, -5.0]), np.array([4.0, 1.0, -12.0])
+    assert "reduce" in str(jax.make_jaxpr(fused)(x[0], y[0], count))
+    out = jax.vmap(fused, (0, 0, None))(x, y, count)
+    assert_array_equal(out["r"], [5, np.nan, 13])
+    assert_array_equal(out["above"], [True, True, False])
+    assert_array_equal(out["count"], 8)
+    assert_array_equal(out["x"], x)
+    assert_allclose(jax.grad(lambda x: fused(x, y[0], count)["r"])(x[0]), 3 / 5)
+
+
+def test_a_kernel_takes_mixed_precisions_and_any_operation():
+    mixed = one_kernel(lambda a, b: (a + a, b + b))(np.float32(1), np.float64(2))
+    assert [(a.dtype, a) for a in mixed] == [(np.float32, 2), (np.float64, 4)]
+    assert one_kernel(lambda a: jnp.sort(jnp.stack([a, -a]))[0])(np.float64(2)) == -2
+
+
+def test_optax_updates_can_be_differentiated():
+    def final_loss(rate):
+        opt, x = jaxcg.cg(rate, beta="fr", line_search=None), jnp.asarray(START)
+        state = opt.init(x)
+        for _ in range(3):
+            updates, state = opt.update(jax.grad(rosenbrock)(x), state, x)
+            x = optax.apply_updates(x, updates)
+        return rosenbrock(x)
+
+    difference = (final_loss(1e-4 + 1e-9) - final_loss(1e-4 - 1e-9)) / 2e-9
+    assert_allclose(jax.jacfwd(final_loss)(1e-4), difference, rtol=1e-5)
+
+
+def cube_root(c, **options):
+    return jaxcg.minimize(lambda x: (x**4 / 4 - c * x, 2 * x), 1.0, has_aux=True, **options)
+
+
+@pytest.mark.parametrize("lanes", [128, 331])
+def test_a_large_batch_keeps_each_lanes_answer(lanes):
+    c = np.linspace(2, 50, lanes)
+    c[70] = np.nan
+    assert "scan" in str(jax.make_jaxpr(jax.vmap(cube_root))(c))
+    res = jax.vmap(cube_root)(c)
+    assert_array_equal(res.status == int(Status.NOT_FINITE), np.isnan(c))
+    assert_allclose(res.x, np.where(np.isnan(c), 1, np.cbrt(c)), rtol=1e-7)
+    assert_array_equal(res.aux, 2 * res.x)
+    assert res.nfev[-1] == cube_root(c[-1]).nfev
+
+
+def test_large_batches_nest_and_differentiate():
+    c = np.linspace(2, 50, 2 * 130).reshape(2, 130)
+    slopes = jax.vmap(jax.vmap(jax.grad(lambda c: cube_root(c).x)))(c)
+    assert_allclose(slopes, c ** (-2 / 3) / 3, rtol=1e-6)
+
+
+def test_lanes_of_a_large_batch_can_name_their_axis():
+    def solve(c):
+        return jaxcg.minimize(lambda x: (x - jax.lax.pmean(c, "lanes")) ** 2, 0.0).x
+
+    assert_allclose(jax.vmap(solve, axis_name="lanes")(np.arange(201.0)), 100)
+
+
+def test_many_leaves_are_unpacked_without_a_kernel_for_each_offset():
+    def f(tree):
+        return sum(jnp.sum(jnp.cosh(leaf - 1)) for leaf in tree)
+
+    tree = [jnp.zeros(3 + i % 2) for i in range(40)]
+    compiled = jax.jit(lambda x: jaxcg.minimize(f, x, beta="hfg").x).lower(tree).compile()
+    assert len(set(re.findall(r"slice=\{\[\d+:", compiled.as_text()))) < 5
+    assert_allclose(np.concatenate(compiled(tree)), 1, atol=1e-6)
