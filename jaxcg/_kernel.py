@@ -8,7 +8,7 @@ written as the combining step of a reduction over two copies of its inputs.
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -16,33 +16,32 @@ import numpy as np
 from jax import Array, lax
 from jax.extend import core
 
-P = ParamSpec("P")
-T = TypeVar("T")
+F = TypeVar("F", bound=Callable[..., Any])
 
 # What a reduction's body is known to hold. Anything else, as in a user's rule, runs as it is.
-_ARITHMETIC = frozenset(
-    """abs add and convert_element_type div eq exp ge gt integer_pow is_finite jit le log lt max min
-    mul ne neg not or rsqrt select_n shift_right_arithmetic sign sqrt square sub tanh""".split()  # noqa: SIM905
-)
+_ARITHMETIC = {
+    *("add", "sub", "mul", "div", "neg", "abs", "sign", "min", "max", "square", "integer_pow"),
+    *("sqrt", "rsqrt", "exp", "log", "tanh", "eq", "ne", "lt", "le", "gt", "ge", "is_finite"),
+    *("and", "or", "not", "shift_right_arithmetic", "select_n", "convert_element_type", "jit"),
+}
 
 
-def one_kernel(function: Callable[P, T]) -> Callable[P, T]:
+def one_kernel(function: F) -> F:
     """Decorate a pure function from pytrees of scalars to a pytree of scalars."""
 
-    @functools.partial(jax.jit, inline=True)  # so that solves share the trace
     @functools.wraps(function)
     def fused(*args: Any) -> Any:
         inputs, structure = jax.tree.flatten(args)
         if jax.default_backend() != "cpu" or not all(_is_plain(jax.typeof(a)) for a in inputs):
-            return function(*args)  # pyright: ignore[reportCallIssue]
-        flat = jax.jit(lambda inputs: function(*structure.unflatten(inputs)))  # pyright: ignore
-        inputs = [lax.convert_element_type(a, a.dtype) for a in inputs]
+            return function(*args)
+        flat = jax.jit(lambda inputs: function(*structure.unflatten(inputs)))
+        inputs = [jnp.asarray(a, jnp.result_type(a)) for a in inputs]
         traced = flat.trace(inputs).jaxpr
         if not _is_arithmetic(traced.jaxpr) or len(_precisions(inputs + traced.out_avals)) > 1:
             return flat(inputs)
         return _as_reduction(flat, inputs)
 
-    return fused  # pyright: ignore[reportReturnType]
+    return cast(F, jax.jit(fused, inline=True))  # so that solves share the trace
 
 
 def _is_plain(aval: Any) -> bool:

@@ -64,6 +64,11 @@ def test_a_kernel_takes_mixed_precisions_and_any_operation():
     assert one_kernel(lambda a: jnp.sort(jnp.stack([a, -a]))[0])(np.float64(2)) == -2
 
 
+def test_a_solve_runs_with_jit_disabled():
+    with jax.disable_jit():
+        assert_allclose(jaxcg.minimize(lambda x: (x - 3) ** 2, 0.0, beta="fr").x, 3)
+
+
 def test_optax_updates_can_be_differentiated():
     def final_loss(rate):
         opt, x = jaxcg.cg(rate, beta="fr", line_search=None), jnp.asarray(START)
