@@ -12,6 +12,7 @@ import numpy as np
 
 from benchmarks import cutest_problems, report, solvers
 from benchmarks.cutest_problems import Problem
+from jaxcg import bench
 
 JITTED = {
     "unconstrained": {
@@ -111,31 +112,26 @@ def summarise(kind: str, results: Results) -> None:
 def plot_profiles(kind: str, results: Results, path: Path) -> None:
     import matplotlib.pyplot as plt
 
-    compared, names = [*JITTED[kind], *ON_HOST[kind]], list(results["default"])
-    figure, panels = plt.subplots(1, 2, figsize=(9, 3.4), sharey=True, layout="constrained")
-    for panel, column, title in zip(
-        panels, ["evaluations", "seconds"], ["nf + 2 ng", "Run time"], strict=True
-    ):
-        runs = [[results[solver][p] for p in names] for solver in compared]
-        costs = np.array(
-            [[run[column] if run["solved"] else np.inf for run in row] for row in runs]
+    unmeasured = {"status": "", "nit": 0, "njev": 0, "fun": np.nan, "grad_norm": np.nan}
+    runs = [
+        bench.Run(
+            rule=f"jaxcg, {solver}" if solver in ("default", "memory=0") else solver,
+            problem=name,
+            n=int(row["n"]),
+            success=bool(row["solved"]),
+            nfev=int(row["evaluations"]),
+            seconds=row["seconds"],
+            compile_seconds=row["compile"],
+            **unmeasured,
         )
-        factors = np.geomspace(1, 100, 300)
-        for solver, cost in zip(compared, costs, strict=True):
-            within = (cost[:, None] <= factors * costs.min(axis=0)[:, None]) & np.isfinite(cost)[
-                :, None
-            ]
-            ours = solver in ("default", "memory=0")
-            panel.semilogx(
-                factors,
-                within.mean(axis=0),
-                "-" if ours else "--",
-                label=f"jaxcg, {solver}" if ours else solver,
-            )
-        panel.set(title=title, xlabel="Within this factor of the best", xlim=(1, 100), ylim=(0, 1))
-        panel.grid(alpha=0.3)
-    panels[0].set_ylabel(f"Share of {len(names)} problems solved")
-    panels[0].legend(loc="lower right")
+        for solver in [*JITTED[kind], *ON_HOST[kind]]
+        for name, row in results[solver].items()
+    ]
+    figure, panels = plt.subplots(1, 2, figsize=(9, 3.4), sharey=True, layout="constrained")
+    for panel, metric, title in zip(
+        panels, ["nfev", "seconds"], ["nf + 2 ng", "Run time"], strict=True
+    ):
+        bench.plot_profile(runs, metric, panel).set(title=title, xlim=(1, 128))
     figure.savefig(path, dpi=100)
 
 

@@ -77,13 +77,25 @@ def growth() -> Iterator[list[Any]]:
 
 
 def many_leaves(count: int = 500) -> Iterator[list[Any]]:
-    tree = [jnp.zeros((8, 8 + i % 5)) for i in range(count)]
+    def network(layers: list[tuple[Array, Array]]) -> Array:
+        h = jnp.ones((4, 8))
+        for weights, bias in layers:
+            h += jnp.tanh(h @ weights + bias[None]) / 10
+        return jnp.sum(h**2)
 
-    def fun(tree: list[Array]) -> Array:
+    def unlike_terms(tree: list[Array]) -> Array:
         return sum(jnp.sum((leaf - i / count) ** 4) for i, leaf in enumerate(tree))
 
-    yield ["gradient alone", solvers.time_jitted(jax.value_and_grad(fun), tree).compile_seconds]
-    yield ["default", solvers.time_jitted(lambda x: jaxcg.minimize(fun, x), tree).compile_seconds]
+    for name, fun, tree in [
+        ("A residual network", network, [(jnp.eye(8), jnp.zeros(8))] * (count // 2)),
+        (
+            "A different term for each",
+            unlike_terms,
+            [jnp.zeros((8, 8 + i % 5)) for i in range(count)],
+        ),
+    ]:
+        programs = jax.value_and_grad(fun), lambda x, fun=fun: jaxcg.minimize(fun, x, maxiter=10)
+        yield [name, *(solvers.time_jitted(program, tree).compile_seconds for program in programs)]
 
 
 def main() -> None:
@@ -104,7 +116,9 @@ def main() -> None:
         report.table(name, header, compare(fun, x0, peers))
     if peers:
         report.table("Growth", ["n", "ms per evaluation", "MB held"], growth())
-        report.table("500 leaves", ["", "Compile seconds"], many_leaves())
+        report.table(
+            "500 leaves", ["Objective", "Its gradient alone", "The default"], many_leaves()
+        )
 
 
 if __name__ == "__main__":

@@ -10,15 +10,13 @@ from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike, DTypeLike
+
+from jaxcg._sums import sums
 
 Tree: TypeAlias = Any
 Operator: TypeAlias = Callable[[Tree], Tree]
-
-# On a CPU, XLA spends up to four kernels on each sum shorter than this, so these share one instead.
-_SHORT = 4096
 
 
 def widen(leaf: Array) -> Array:
@@ -67,38 +65,15 @@ def masked(mask: Tree, tree: Tree) -> Tree:
     return jax.tree.map(lambda keep, leaf: jnp.where(keep, leaf, 0), mask, tree)
 
 
-def is_local(tree: Tree) -> bool:
-    """Whether `tree` is surely on one CPU device. Under `jit`, types need not show a sharding."""
-    meshless = all(jax.typeof(leaf).sharding.mesh.empty for leaf in jax.tree.leaves(tree))
-    return meshless and jax.default_backend() == "cpu" and jax.device_count() == 1
-
-
 def totals(terms: Callable[..., Sequence[Array]], *trees: Tree, dtype: DTypeLike) -> list[Array]:
     """The sums of several elementwise `terms` over all entries."""
     rows = list(zip(*map(jax.tree.leaves, trees), strict=True))
     rows = rows or [[jnp.zeros(0, dtype)] * len(trees)]
-    sums = [_sums(terms(*map(widen, leaves))) for leaves in rows]
+    by_leaf = [sums(terms(*map(widen, leaves))) for leaves in rows]
     return [
         functools.reduce(jnp.add, (part.astype(dtype) for part in parts))
-        for parts in zip(*sums, strict=True)
+        for parts in zip(*by_leaf, strict=True)
     ]
-
-
-def _sums(terms: Sequence[Array]) -> Sequence[Array]:
-    if len(terms) == 1 or terms[0].size >= _SHORT or not is_local(terms):
-        return [jnp.sum(term) for term in terms]
-    return _sums_together(list(terms))
-
-
-@jax.custom_jvp
-def _sums_together(terms: list[Array]) -> list[Array]:
-    zeros, axes = [np.zeros((), term.dtype) for term in terms], tuple(range(terms[0].ndim))
-    return lax.reduce(terms, zeros, lambda a, b: list(map(lax.add, a, b)), axes)
-
-
-@_sums_together.defjvp
-def _sums_of_tangents(primals: tuple[list[Array]], tangents: tuple[list[Array]]) -> Any:
-    return _sums_together(*primals), [jnp.sum(term) for term in tangents[0]]
 
 
 def inner(p: Array, q: Array) -> Array:

@@ -3,6 +3,7 @@
 import dataclasses
 import inspect
 import json
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -94,6 +95,28 @@ def test_stored_optax_state_goes_on():
     carry = stored("cg", (START, opt.init(START)))
     (x, _), _ = jax.lax.scan(stepper(opt, rosenbrock), carry, length=200)
     assert_allclose(x, 1, atol=1e-6)
+
+
+LAYERS = [
+    {"_kernel", "_sums"},
+    {"_vectors", "_control", "_staging", "_checks"},
+    {"rules", "line_search"},
+    {"solver"},
+    {"_minimize", "transforms"},
+    {"__init__"},
+    {"problems"},
+    {"bench"},
+    {"__main__"},
+]
+
+
+def test_imports_point_down():
+    root = Path(jaxcg.__file__).parent
+    level = {part: index for index, layer in enumerate(LAYERS) for part in layer}
+    for path in root.rglob("*.py"):
+        own = path.relative_to(root).parts[0].removesuffix(".py")
+        for other in re.findall(r"^from jaxcg\.(\w+)", path.read_text("utf-8"), re.MULTILINE):
+            assert level[other] <= level[own], path
 
 
 def test_importing_is_light():

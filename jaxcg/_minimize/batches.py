@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcg import _vectors as vectors
 from jaxcg._staging import stage
+from jaxcg._sums import is_local
 from jaxcg._vectors import Tree
 
 T = TypeVar("T")
@@ -23,7 +23,7 @@ _MOST_GROUPS = 32  # so that the groups of a huge batch still have work for ever
 
 def in_groups(solve: Callable[..., T], *args: Tree) -> T:
     """`solve(*args)`, with the lanes of an enclosing `vmap` in groups."""
-    if not vectors.is_local(args):
+    if not is_local(args):
         return solve(*args)
     staged = stage(solve, bound=args)
     if staged.has_effects:  # host calls and named axes involve every lane
