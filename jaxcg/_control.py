@@ -59,6 +59,12 @@ def when(condition: Array, change: Callable[[T], T], state: T) -> T:
     return lax.cond(condition, lambda: like(change(state), state), lambda: state)
 
 
+def rarely(condition: Array, change: Callable[[T], T], state: T) -> T:
+    """`when`, for a change that a batch should skip unless some lane needs it."""
+    # Under vmap both sides of a branch run, unless all lanes share its condition.
+    return when(lane_max(condition), lambda state: select(condition, change(state), state), state)
+
+
 def select(condition: Array, a: T, b: T) -> T:
     """`optax.tree.where`, but leaves that are the same on both sides cost nothing."""
     return jax.tree.map(lambda p, q: p if p is q else jnp.where(condition, p, q), a, b)

@@ -233,3 +233,19 @@ def test_float32_fits_stop_at_the_noise_floor(beta, logistic, scales, float32_mo
     if cold.success or beta == "auto" or max(scales) <= 100:
         assert cold.success and cold.nit < (150 if beta == "auto" else 1000), cold
         assert_allclose(np.asarray(cold.x) * scales, exact * scales, atol=2e-3)
+
+
+def test_a_tiny_variable_does_not_vouch_for_huge_ones():
+    # NIST's MGH10, with exact data, on the way from its far start. A move of the first variable
+    # that is lost beside the other two changes every gradient.
+    t = np.arange(50.0, 130.0, 5)
+
+    def model(b):
+        return b[0] * jnp.exp(b[1] / (t + b[2]))
+
+    def solve(x0):
+        return jaxcg.minimize(lambda b: jnp.sum((model(b) - y) ** 2), x0, maxiter=500)
+
+    y = model([5.6096e-3, 6181.3, 345.22])
+    res = jax.vmap(solve)(np.array([[1e4 * np.exp(-k), 4e5, 4e5 / k] for k in range(30, 50)]))
+    assert np.all(~res.success | (res.fun < 1e-3))

@@ -26,6 +26,7 @@ class Verdict(NamedTuple):
     """
 
     moves: Array  # whether it becomes the iterate
+    retreats: Array  # whether it shows that the iterate must be given up
     ratio: Array  # the step to take over the trial's step: 1 unless there is a shortcut
     landing: Landing
     reading: Reading  # where that step lands
@@ -55,29 +56,33 @@ def judge(
 ) -> Verdict:
     """Judge a trial. A lane that is not `active` is waiting for its batch, and stays as it is."""
     control = before._replace(
-        nfev=before.nfev + 1, njev=before.njev + jnp.int32(reading.has_gradient)
+        nfev=before.nfev + jnp.int32(active),
+        njev=before.njev + jnp.int32(active & reading.has_gradient),
     )
     search = _search_step(criteria, control, reading)
-    stayed = stopping.with_limits(criteria, _without_move(criteria, control, reading, search))
+    stayed = _without_move(criteria, control, reading, search)
 
     taken = control.is_in(Phase.TAKE)
     # A step chosen by value alone may have no finite gradient; the fallback is a step of zero.
     moves = taken & (stopping.is_finite(reading) | (control.search.step == 0))
     moves |= control.is_in(Phase.SEARCH) & (search.outcome == int(Outcome.ACCEPTED))
-    ratio = jnp.ones_like(control.value)
+    ratio, retreats = jnp.ones_like(control.value), jnp.asarray(False)
     if criteria.shortcuts:
+        retreats = shortcut.is_checking(control) & shortcut.is_lost(control, reading)
+        stayed = select(retreats, shortcut.given_up(stayed), stayed)
         ratio = shortcut.ratio(criteria, control, reading)
         reading = shortcut.reading_at(ratio, control, reading)
-        moves |= ratio != 1
+        moves = (moves & ~retreats) | (ratio != 1)
     landing = Landing(
         step=ratio * control.search.step,
         slope=reading.slope,
         scale=vectors.safe_scale(reading.g_sum / criteria.n),
         restart=taken | control.watch.probing | reading.bent,
-        forget=taken & (control.drift == 0),
+        forget=taken & ~control.interpolated,
     )
-    control = select(active, select(moves, control, like(stayed, control)), before)
-    return Verdict(moves & active, ratio, landing, reading, heading, control)
+    stayed = like(stopping.with_limits(criteria, stayed), control)
+    control = select(active & ~moves, stayed, control)
+    return Verdict(moves & active, retreats & active, ratio, landing, reading, heading, control)
 
 
 def _search_step(criteria: Criteria, control: Control, reading: Reading) -> Search:
@@ -91,7 +96,7 @@ def _search_step(criteria: Criteria, control: Control, reading: Reading) -> Sear
     if criteria.shortcuts:
         # An interpolated origin may be too wrong for any step to meet the conditions.
         misled = (
-            (control.drift > 0) & (judged.trials >= 6) & (judged.outcome == int(Outcome.SEARCHING))
+            control.interpolated & (judged.trials >= 6) & (judged.outcome == int(Outcome.SEARCHING))
         )
         judged = searches.end(judged, misled, Outcome.FAILED, judged.best_step)
         wanted |= reading.passed & (reading.value <= search.ceiling) & (reading.value > -jnp.inf)
@@ -124,9 +129,12 @@ def follow(criteria: Criteria, verdict: Verdict, new: Heading) -> Control:
 
 def _after_move(criteria: Criteria, verdict: Verdict, new: Heading) -> Control:
     """Adopt the trial, and start what comes next: a search, a probe or nothing."""
-    _, ratio, landing, reading, old, control = verdict
+    _, _, ratio, landing, reading, old, control = verdict
     drift, interpolated = control.drift, False
     if criteria.shortcuts:
+        # A shortcut that went uphill is the last.
+        uphill = shortcut.is_checking(control) & (reading.value > control.search.ceiling)
+        control = select(uphill, shortcut.given_up(control), control)
         drift, interpolated = shortcut.drift(control, ratio), ratio != 1
     nit = control.nit + jnp.int32(landing.step > 0)
     watch = stopping.observe(criteria, control, reading)
@@ -140,6 +148,7 @@ def _after_move(criteria: Criteria, verdict: Verdict, new: Heading) -> Control:
     informative = control.is_in(Phase.SEARCH) & ~control.watch.probing
     last = LastStep.along(old.line, jnp.where(informative, landing.step, 0), landing.slope)
     step = first_trial(criteria.line_search.first_trial, new.line, last)
+    highest = jnp.where(interpolated, control.value, reading.value)
     control = control._replace(
         value=reading.value,
         nit=nit,
@@ -149,16 +158,16 @@ def _after_move(criteria: Criteria, verdict: Verdict, new: Heading) -> Control:
         watch=watch,
     )
     step = first((doubtful, 0), (probes, 1), default=step)
-    return control._replace(search=_begin(criteria, control, new.line.slope, step))
+    return control._replace(search=_begin(criteria, control, new.line.slope, step, highest))
 
 
 def _after_probe(criteria: Criteria, control: Control, reading: Reading) -> Control:
     """Go on with the probe, or end it: with the solve, or with a search along what is left."""
-    cleared, rounds = probe.has_cleared(reading), control.search.trials + 1
+    cleared, rounds = probe.has_cleared(control, reading), control.search.trials + 1
     failed = ~cleared & (rounds > probe.ROUNDS)
     status = stopping.status_when_cleared(criteria, control, reading)
     step = first((rounds < probe.ROUNDS, 1), (failed, 100), default=jnp.zeros_like(control.value))
-    search = _begin(criteria, control, reading.slope, step)
+    search = _begin(criteria, control, reading.slope, step, control.value)
     search = probe.remember_first(search, control.search, reading)
     return control._replace(
         status=jnp.where(cleared, status, control.status),
@@ -168,8 +177,11 @@ def _after_probe(criteria: Criteria, control: Control, reading: Reading) -> Cont
     )
 
 
-def _begin(criteria: Criteria, control: Control, slope: Array, step: Array) -> Search:
+def _begin(
+    criteria: Criteria, control: Control, slope: Array, step: Array, highest: Array
+) -> Search:
+    """A search from the iterate, whose value is an estimate if `highest` is above it."""
     value, start = control.value, control.watch.start_value
     noise = noise_at(criteria.precision, value, control.watch.noise)
-    ceiling = jnp.minimum(value + noise, start + 32 * criteria.eps * jnp.abs(start))
+    ceiling = jnp.minimum(highest + noise, start + 32 * criteria.eps * jnp.abs(start))
     return searches.begin(value, slope, step, noise, ceiling, seed=control.nit)

@@ -12,7 +12,7 @@ import optax
 from jax import Array, lax
 
 from jaxcg import _vectors as vectors
-from jaxcg._control import lane_max, like, on_mesh_of, vary, varying_axes, when
+from jaxcg._control import lane_max, like, on_mesh_of, rarely, select, vary, varying_axes, when
 from jaxcg._vectors import Tree
 from jaxcg.solver import control, direction, history, probe, shortcut, stopping
 from jaxcg.solver.control import Verdict
@@ -36,7 +36,7 @@ def initial_state(problem: Problem, x0: Tree) -> State:
 
 def iterate(problem: Problem, state: State, until: Array | None = None) -> State:
     """Run to the end, or until iteration `until` is complete."""
-    problem = on_mesh_of(state.x, problem)
+    problem, entry = on_mesh_of(state.x, problem), state.x
 
     def going(state: State) -> Array:
         if until is None:
@@ -44,7 +44,9 @@ def iterate(problem: Problem, state: State, until: Array | None = None) -> State
         return state.control.running & ((state.nit < until) | ~state.control.is_in(Phase.SEARCH))
 
     def body(state: State) -> State:
-        after = one_pass(problem, state, going(state))
+        after = one_pass(problem, state, going(state), entry)
+        if until is not None and problem.criteria.shortcuts:
+            after = _check_before_pause(problem, after, going(state) & ~going(after))
         return like(after if problem.monitor is None else _report(problem, state, after), state)
 
     # Lanes of a vmap leave together. Otherwise JAX would allow no host call, and would hold each
@@ -52,7 +54,7 @@ def iterate(problem: Problem, state: State, until: Array | None = None) -> State
     return lax.while_loop(lambda state: lane_max(going(state)), body, state)
 
 
-def one_pass(problem: Problem, state: State, active: Array) -> State:
+def one_pass(problem: Problem, state: State, active: Array, entry: Tree) -> State:
     if problem.criteria.line_search._newton_first:
         state = state._replace(control=newton_first(problem, state, active))
     trial, reading = evaluate(problem, state)
@@ -66,6 +68,8 @@ def one_pass(problem: Problem, state: State, active: Array) -> State:
     if state.history is not None:
         alpha = verdict.landing.step * verdict.heading.line.scale
         state = when(verdict.moves, lambda state: _record(problem, state, alpha), state)
+    if problem.criteria.shortcuts:
+        state = state._replace(x=rarely(verdict.retreats, lambda _: entry, state.x))
     return probe.aim(problem, state, trial, reading)
 
 
@@ -82,6 +86,20 @@ def _move(problem: Problem, state: State, trial: Trial, verdict: Verdict) -> Sta
     else:
         turned = turn(*box.on_face(x, g, y, s), s, admissible=box.admitting(x, g))
     return state._replace(x=x, jac=g, aux=trial.aux, direction=turned)
+
+
+def _check_before_pause(problem: Problem, state: State, pausing: Array) -> State:
+    """The next chunk may retreat to this iterate, so it must not be lost.
+
+    The evaluation is not counted or used, so that a solve does not depend on where it pauses.
+    """
+    again = state.control.at_iterate()
+
+    def is_lost(_: Array) -> Array:
+        return shortcut.is_lost(again, evaluate(problem, state._replace(control=again))[1])
+
+    lost = rarely(pausing & state.interpolated, is_lost, jnp.zeros_like(pausing))
+    return state._replace(control=select(lost, again, state.control))
 
 
 def _gradient_norm(problem: Problem, state: State) -> Array:

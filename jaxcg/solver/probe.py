@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcg import _vectors as vectors
-from jaxcg._control import first, lane_max, select, when
+from jaxcg._control import first, rarely
 from jaxcg._vectors import Tree
 from jaxcg.line_search.base import Search
 from jaxcg.solver.precision import tolerances
@@ -28,12 +28,7 @@ _ROUNDS_WITHOUT_FLOOR = 3
 def aim(problem: Problem, state: State, trial: Trial, reading: Reading) -> State:
     """While probing, set the next move, for the variables that `trial` has not cleared."""
     probing = state.control.is_in(Phase.PROBE) & state.control.running
-    # Under vmap both sides of a branch run, unless all lanes share its condition.
-    d = when(
-        lane_max(probing),
-        lambda d: select(probing, _next_move(problem, state, trial, reading), d),
-        state.direction.d,
-    )
+    d = rarely(probing, lambda _: _next_move(problem, state, trial, reading), state.direction.d)
     return state._replace(direction=state.direction._replace(d=d))
 
 
@@ -69,8 +64,9 @@ def _floor(control: Control, reading: Reading) -> Array:
     unnoticed &= rounds >= ROUNDS - 2
     size = jnp.maximum(watch.size, jnp.where(unnoticed, 1, jnp.minimum(watch.start_size, 1)))
     rises = rounds - _ROUNDS_WITHOUT_FLOOR
-    share = first((rises < 0, 1e-8), (rises == 0, 1e-4), (rises == 1, 1e-2), default=1.0)
-    return jnp.maximum(share * size, float(jnp.finfo(size.dtype).tiny) ** 0.5)
+    tiny = float(jnp.finfo(size.dtype).tiny)  # the first floor only keeps slopes from underflowing
+    share = first((rises < 0, tiny**0.2), (rises == 0, 1e-4), (rises == 1, 1e-2), default=1.0)
+    return jnp.maximum(share * size, tiny**0.5)
 
 
 def _was_gentle(control: Control, reading: Reading, floor: Array, eps: float) -> Array:
@@ -91,6 +87,8 @@ def remember_first(search: Search, before: Search, reading: Reading) -> Search:
     return search._replace(high=search.high._replace(slope=slope))
 
 
-def has_cleared(reading: Reading) -> Array:
+def has_cleared(control: Control, reading: Reading) -> Array:
     """Whether no variable was left to move, or none that moved has any gradient."""
-    return (reading.slope == 0) & (reading.clipped == 0)
+    # Where a function is cut off by a constant, be it NaN, it has no gradient either.
+    level = reading.value <= control.value + control.search.noise
+    return (reading.slope == 0) & (reading.clipped == 0) & level

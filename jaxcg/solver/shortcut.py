@@ -3,6 +3,11 @@
 There the gradient is linear in the step, so one trial gives the line's minimiser and, by
 interpolation, the gradient at it. That is how linear CG works. Only `beta="auto"` does this, and a
 solve never ends on an interpolated point.
+
+The line may stop being quadratic before its minimiser, at a wall or the edge of the domain. The
+next search then fails and the point is evaluated. If it is uphill, the solve takes no more
+shortcuts. If it is above the start or not finite, the solve also retreats to where the loop was
+entered, since it holds no later iterate.
 """
 
 import jax
@@ -11,7 +16,9 @@ from jax import Array
 
 from jaxcg import _vectors as vectors
 from jaxcg._vectors import Tree
+from jaxcg.line_search.base import Outcome
 from jaxcg.solver.state import Control, Criteria, Phase
+from jaxcg.solver.stopping import is_finite
 from jaxcg.solver.trial import Reading
 
 
@@ -24,9 +31,10 @@ def ratio(criteria: Criteria, control: Control, reading: Reading) -> Array:
     allowed = 1e-3 * decrease * jnp.minimum(secant, 1 / secant**2) + control.search.noise
     last = control.nit + 1 >= criteria.maxiter
     if criteria.maxfev is not None:
-        last |= control.nfev >= criteria.maxfev
+        last |= control.nfev + 1 >= criteria.maxfev
     applies = (
         control.is_in(Phase.SEARCH)
+        & (control.drift >= 0)
         & (secant > 0.01)
         & (misfit <= allowed)
         & (drift(control, secant) < criteria.eps**-0.25)
@@ -37,7 +45,26 @@ def ratio(criteria: Criteria, control: Control, reading: Reading) -> Array:
 
 def drift(control: Control, ratio: Array) -> Array:
     """Interpolating passes on `1 − ratio` of the old gradient's error, and adds some of its own."""
-    return jnp.where(ratio == 1, 0, jnp.abs(1 - ratio) * control.drift + ratio)
+    passed_on = jnp.abs(1 - ratio) * control.drift + ratio
+    return jnp.where(ratio == 1, jnp.minimum(control.drift, 0), passed_on)
+
+
+def is_checking(control: Control) -> Array:
+    """Whether the trial is an interpolated iterate itself."""
+    return control.interpolated & control.is_in(Phase.TAKE) & (control.search.step == 0)
+
+
+def is_lost(control: Control, reading: Reading) -> Array:
+    """Whether the iterate, evaluated at last, is no place to go on from."""
+    return ~is_finite(reading) | (reading.value > control.watch.start_value + control.search.noise)
+
+
+def given_up(control: Control) -> Control:
+    """No more shortcuts, and none of the records and failures that their estimates caused."""
+    never = jnp.full_like(control.value, jnp.inf)
+    watch = control.watch._replace(record_value=never, record_magnitude=never)
+    search = control.search._replace(outcome=jnp.int32(Outcome.ACCEPTED))
+    return control._replace(drift=jnp.full_like(control.drift, -1), search=search, watch=watch)
 
 
 def reading_at(ratio: Array, control: Control, reading: Reading) -> Reading:

@@ -99,16 +99,27 @@ class Control(NamedTuple):
     njev: Array
     status: Array
     phase: Array
-    drift: Array  # how much interpolation has amplified errors in the gradient; 0 if evaluated
+    # How much interpolation has amplified errors in the gradient: 0 if it was evaluated, and −1
+    # once interpolation has been given up.
+    drift: Array
     search: Search
     watch: Watch
 
     def is_in(self, phase: Phase) -> Array:
         return self.phase == int(phase)
 
+    def at_iterate(self) -> "Control":
+        """This control, asking for the iterate itself to be evaluated next."""
+        search = self.search._replace(step=jnp.zeros_like(self.search.step))
+        return self._replace(phase=jnp.full_like(self.phase, int(Phase.TAKE)), search=search)
+
     @property
     def running(self) -> Array:
         return self.status == int(Status.RUNNING)
+
+    @property
+    def interpolated(self) -> Array:
+        return self.drift > 0
 
 
 class State(NamedTuple):
@@ -153,4 +164,4 @@ class State(NamedTuple):
     @property
     def interpolated(self) -> Array:
         """Whether the value and gradient at `x` were interpolated instead of evaluated."""
-        return self.control.drift > 0
+        return self.control.interpolated

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcg._control import first, like
+from jaxcg._control import first, like, select
 from jaxcg.line_search.base import Outcome, observed_noise
 from jaxcg.solver.precision import noise_at, tolerances
 from jaxcg.solver.result import Status
@@ -34,7 +34,7 @@ def observe(criteria: Criteria, control: Control, reading: Reading) -> Watch:
     watch, start = control.watch, control.nfev == 1
     value, magnitude, size = reading.value, reading.g_sum / criteria.n, reading.x_sum / criteria.n
     # A search from interpolated values may fail through their errors alone.
-    failed = (control.search.outcome == int(Outcome.FAILED)) & (control.drift == 0)
+    failed = (control.search.outcome == int(Outcome.FAILED)) & ~control.interpolated
     lower = value < watch.record_value - noise_at(criteria.precision, value, watch.noise)
     flatter = magnitude < 0.9 * watch.record_magnitude
     accepted = control.is_in(Phase.SEARCH)
@@ -112,12 +112,12 @@ def after_failed_probe(watch: Watch) -> Watch:
 
 
 def with_limits(criteria: Criteria, control: Control) -> Control:
-    """Apply `maxiter` and `maxfev`, keeping one evaluation back for a point that still needs it."""
+    """Apply `maxiter` and `maxfev`, keeping back the evaluations that a point still needs."""
     status, phase, search = control.status, control.phase, control.search
     searching = control.is_in(Phase.SEARCH)
     if criteria.maxfev is not None:
-        unsettled = searching & ((control.drift > 0) | (search.best_step > 0))
-        settle = unsettled & (control.nfev + 1 >= criteria.maxfev)
+        needed = first((control.interpolated, 2), (search.best_step > 0, 1), default=jnp.int32(0))
+        settle = searching & (needed > 0) & (control.nfev + needed >= criteria.maxfev)
         phase = jnp.where(settle, int(Phase.TAKE), phase)
         search = search._replace(step=jnp.where(settle, search.best_step, search.step))
         spent = control.running & (control.nfev >= criteria.maxfev)
@@ -138,15 +138,13 @@ def reopened(criteria: Criteria, control: Control) -> Control:
     resumed = control._replace(status=jnp.where(paused, int(Status.RUNNING), status))
     # Evaluating the iterate again decides afresh whether it meets a new tolerance, and keeps a
     # lowered limit from ending the solve on an interpolated point.
-    again = (control.drift > 0) & (control.nit >= criteria.maxiter)
+    again = control.interpolated & (control.nit >= criteria.maxiter)
     threshold = control.watch.threshold
     if criteria.gtol is not None:
         again |= (criteria.gtol != threshold) & (resumed.running | is_solved(status))
         threshold = criteria.gtol
-    resumed = resumed._replace(
+    resumed = select(again, resumed.at_iterate(), resumed)._replace(
         status=jnp.where(again, int(Status.RUNNING), resumed.status),
-        phase=jnp.where(again, int(Phase.TAKE), control.phase),
-        search=control.search._replace(step=jnp.where(again, 0, control.search.step)),
         watch=control.watch._replace(threshold=threshold),
     )
     return like(with_limits(criteria, resumed), control)
