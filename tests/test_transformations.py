@@ -159,3 +159,17 @@ def test_the_objective_is_traced_once_and_the_loop_is_flat():
     assert text.count("stablehlo.while") == 1
     assert text.count("atan") == 1
     assert "callback" not in text
+
+
+def test_a_jitted_function_can_map_over_numpy_data_that_it_closes_over():
+    data = np.arange(6.0).reshape(3, 2)
+
+    def solve(penalty, y):
+        return jaxcg.minimize(lambda x: jnp.sum((x - y) ** 2 + penalty * x**2), y, bounds=(0, y)).x
+
+    def total(penalty):
+        return jax.vmap(solve, (None, 0))(penalty, data).sum()
+
+    value, slope = jax.jit(jax.value_and_grad(total))(1.0)
+    assert value == pytest.approx(15 / 2) == jax.jit(total)(1.0)
+    assert slope == pytest.approx(-15 / 4)

@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxcg._checks import check_count, is_traced
 from jaxcg._minimize.batches import in_groups
-from jaxcg._minimize.derivatives import differentiable
+from jaxcg._minimize.derivatives import differentiable, without_numpy
 from jaxcg._minimize.monitor import Monitor
 from jaxcg._minimize.objective import Objective
 from jaxcg._minimize.options import Options, as_count
@@ -201,7 +201,7 @@ class Solver:
     def _solve(self, run: Callable[[Problem, Any], Result], problem: Problem, start: Any) -> Result:
         if not is_traced(problem, start):
             return run(problem, start)
-        return differentiable(run, self._approximate, problem, start)
+        return differentiable(run, self._approximate, *without_numpy((problem, start)))
 
 
 def _from_start(problem: Problem, x: Tree) -> Result:

@@ -16,6 +16,7 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
 from jaxcg import _vectors as vectors
+from jaxcg._checks import is_traced
 from jaxcg._control import vary, varying_axes
 from jaxcg._minimize import linear_solve
 from jaxcg._staging import Staged, call_compiled
@@ -27,11 +28,20 @@ from jaxcg.solver.stopping import is_solved
 
 Run = Callable[[Problem, Any], Result]
 
+_unchanged = jax.jit(lambda tree: tree, inline=True)
+
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
 def differentiable(run: Run, approximate: bool, problem: Problem, start: Any) -> Result:
     """`run(problem, start)`, with the derivatives of the minimum that it finds."""
     return run(problem, start)
+
+
+def without_numpy(tree: Tree) -> Tree:
+    """Under `jit`, `custom_jvp` fails on a tracer of `vmap` that holds a NumPy array."""
+    leaves, structure = jax.tree.flatten(tree)
+    traced = _unchanged({i: leaf for i, leaf in enumerate(leaves) if is_traced(leaf)})
+    return structure.unflatten(traced.get(i, leaf) for i, leaf in enumerate(leaves))
 
 
 def _tangents(
