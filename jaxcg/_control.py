@@ -84,10 +84,10 @@ def _plain(value: Any) -> Any:
 
 @jax.custom_batching.custom_vmap
 def lane_max(value: Array) -> Array:
-    """The largest value over the lanes of every enclosing `vmap`."""
+    """The largest of a flag or a count over the lanes of every enclosing `vmap`."""
     return value
 
 
 @lane_max.def_vmap
 def _reduce_lanes(_size: int, _batched: list[bool], value: Array) -> tuple[Array, bool]:
-    return lane_max(jnp.max(value, axis=0)), False
+    return lane_max(jnp.max(value, axis=0, initial=jnp.zeros((), value.dtype))), False

@@ -173,3 +173,10 @@ def test_a_jitted_function_can_map_over_numpy_data_that_it_closes_over():
     value, slope = jax.jit(jax.value_and_grad(total))(1.0)
     assert value == pytest.approx(15 / 2) == jax.jit(total)(1.0)
     assert slope == pytest.approx(-15 / 4)
+    each = jax.jit(lambda: jax.vmap(jax.grad(lambda y: solve(1.0, y).sum()))(data + 1))()
+    assert_allclose(each, 1 / 2)
+
+
+def test_an_empty_batch_gives_empty_results():
+    res = jax.vmap(lambda x0: jaxcg.minimize(lambda x: jnp.sum(x**2), x0))(np.zeros((0, 3)))
+    assert res.x.shape == (0, 3) and res.success.shape == (0,)

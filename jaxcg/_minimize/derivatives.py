@@ -28,8 +28,6 @@ from jaxcg.solver.stopping import is_solved
 
 Run = Callable[[Problem, Any], Result]
 
-_unchanged = jax.jit(lambda tree: tree, inline=True)
-
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
 def differentiable(run: Run, approximate: bool, problem: Problem, start: Any) -> Result:
@@ -39,9 +37,7 @@ def differentiable(run: Run, approximate: bool, problem: Problem, start: Any) ->
 
 def without_numpy(tree: Tree) -> Tree:
     """Under `jit`, `custom_jvp` fails on a tracer of `vmap` that holds a NumPy array."""
-    leaves, structure = jax.tree.flatten(tree)
-    traced = _unchanged({i: leaf for i, leaf in enumerate(leaves) if is_traced(leaf)})
-    return structure.unflatten(traced.get(i, leaf) for i, leaf in enumerate(leaves))
+    return jax.tree.map(lambda leaf: jnp.copy(leaf) if is_traced(leaf) else leaf, tree)
 
 
 def _tangents(
