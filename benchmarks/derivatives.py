@@ -10,6 +10,8 @@ import lineax
 import numpy as np
 import optimistix
 from jax import Array
+from scipy import sparse
+from scipy.sparse.linalg import spsolve
 
 import jaxcg
 from benchmarks import report, solvers
@@ -45,36 +47,47 @@ def fits(loss: Loss, w0: Array) -> dict[str, Callable[[Array], Array]]:
     }
 
 
-def compare(n: int) -> Iterator[list[Any]]:
-    """Ridge regression on a three-point blur, so that the exact answer is a banded solve."""
-    from scipy import sparse
-    from scipy.sparse.linalg import spsolve
+def regression(n: int, rng: np.random.Generator) -> tuple[Any, Callable[[Array], Array]]:
+    """A table of correlated features, with four rows to each."""
+    features = (rng.normal(size=(4 * n, n)) + rng.normal(size=(4 * n, 1))) / np.sqrt(4 * n)
+    return sparse.csc_array(features), lambda w: features @ w
 
+
+def blur(n: int, _: np.random.Generator) -> tuple[Any, Callable[[Array], Array]]:
+    """A three-point filter, which costs almost nothing to apply."""
+
+    def apply(w: Array) -> Array:
+        padded = jnp.pad(w, 1)
+        return padded[:-2] / 4 + w / 2 + padded[2:] / 4
+
+    return sparse.diags([0.25, 0.5, 0.25], [-1, 0, 1], (n, n), format="csc"), apply
+
+
+def compare(model: Callable[..., Any], n: int) -> Iterator[list[Any]]:
+    """Ridge regression, so that the exact answer is two linear solves."""
     rng = np.random.default_rng(0)
-    blur = sparse.diags([0.25, 0.5, 0.25], [-1, 0, 1], (n, n), format="csc")
+    matrix, predict = model(n, rng)
     truth = np.sin(np.arange(n) / 5)
-    y, p = blur @ truth + 0.1 * rng.normal(size=n), rng.uniform(-4, -2, n)
-    hessian = blur.T @ blur + sparse.diags(np.exp(p))
-    w = spsolve(hessian, blur.T @ y)
+    y, p = matrix @ truth + 0.1 * rng.normal(size=matrix.shape[0]), rng.uniform(-4, -2, n)
+    hessian = matrix.T @ matrix + sparse.diags(np.exp(p))
+    w = spsolve(hessian, matrix.T @ y)
     exact = -np.exp(p) * w * spsolve(hessian, 2 * (w - truth))
 
     def loss(w: Array, p: Array) -> Array:
-        padded = jnp.pad(w, 1)
-        return jnp.sum((padded[:-2] / 4 + w / 2 + padded[2:] / 4 - y) ** 2 + jnp.exp(p) * w**2)
+        return jnp.sum((predict(w) - y) ** 2) + jnp.sum(jnp.exp(p) * w**2)
 
     for name, fit in fits(loss, jnp.zeros(n)).items():
         gradient = jax.grad(lambda p, fit=fit: jnp.sum((fit(p) - truth) ** 2))
-        timing = solvers.time_jitted(gradient, jnp.asarray(p))
+        timing = solvers.time_jitted(gradient, jnp.asarray(p), most=200)
         error = float(np.linalg.norm(timing.answer - exact) / np.linalg.norm(exact))
         yield [name, 1e3 * timing.seconds, timing.compile_seconds, timing.bytes_held / 1e3, error]
 
 
 def main() -> None:
     report.start()
-    for n in (100, 100_000):
-        report.table(
-            f"n = {n:,}", ["Library", "ms", "Compile", "kB held", "Relative error"], compare(n)
-        )
+    header = ["Library", "ms", "Compile", "kB held", "Relative error"]
+    for model, n in [(regression, 100), (blur, 100), (blur, 100_000)]:
+        report.table(f"{model.__name__}, n = {n:,}", header, compare(model, n))
 
 
 if __name__ == "__main__":

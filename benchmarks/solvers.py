@@ -45,13 +45,15 @@ def best_time(run: Callable[[], Any], budget: float = 1.0, most: int = 7) -> tup
             return output, min(times)
 
 
-def time_jitted(function: Callable[..., Any], *args: Any, budget: float = 1.0) -> Timing:
+def time_jitted(
+    function: Callable[..., Any], *args: Any, budget: float = 1.0, most: int = 7
+) -> Timing:
     start = time.perf_counter()
     compiled = jax.jit(lambda *args: function(*args)).lower(*args).compile()
     compile_seconds = time.perf_counter() - start
     memory = compiled.memory_analysis()
     held = memory.temp_size_in_bytes + memory.output_size_in_bytes
-    return Timing(*best_time(lambda: compiled(*args), budget), compile_seconds, held)
+    return Timing(*best_time(lambda: compiled(*args), budget, most), compile_seconds, held)
 
 
 def ours(**options: Any) -> Callable[..., Answer]:

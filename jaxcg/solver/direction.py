@@ -113,7 +113,7 @@ def turn(
     gz, yz, *yy = vectors.totals(terms, g, y, z, dtype=scale.dtype)
     learnt = memory.learnt if isinstance(memory, Pairs | Dense) else None
     if isinstance(memory, Diagonal):
-        landing = landing._replace(restart=landing.restart | (memory.learnt == 0))
+        landing = landing._replace(restart=landing.restart | (memory.age == 0))
     a, b, heading = _steer(
         steering.rule, steering.restart, old.heading, landing, learnt, gz, yz, *yy
     )

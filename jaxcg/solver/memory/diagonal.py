@@ -16,19 +16,26 @@ _PERIOD = 8  # iterations between reviews of the weights
 _DECAY = 0.9  # per iteration, of the sums of squares
 _LARGEST_CHANGE = 10.0  # of a weight in one review
 _LIFETIME = 256  # iterations; weights shape the steps that judge them, so bad ones can persist
+_MOST_CHANGES = 32  # a real scale is found in fewer
+_CHANGE = 2**24  # what one adds to `learnt`
 
 
 class Diagonal(NamedTuple):
     """Weights `√(Σs² / Σy²)` over recent steps: the inverse Hessian, if that is diagonal.
 
     Changing the metric costs CG its conjugacy, so new weights are adopted, with a restart, only
-    when they explain the steps much better than those in use.
+    when they explain the steps much better than those in use. Weights that never settle are chasing
+    a front that moves through the variables. They are dropped, and only a stark scale revives them.
     """
 
     weights: Tree
     ss: Tree
     yy: Tree
-    learnt: Array  # pairs since the weights last changed
+    learnt: Array  # two counts: the changes of weights, and the pairs since the last
+
+    @property
+    def age(self) -> Array:
+        return self.learnt % _CHANGE
 
     @classmethod
     def empty(cls, x: Tree) -> "Diagonal":
@@ -39,7 +46,7 @@ class Diagonal(NamedTuple):
         sy = vectors.dot(s, y, vectors.scalar_dtype(s))
         ss, yy = vectors.combine(_DECAY, (self.ss, self.yy), 1, _squares(s, y, sy))
         new = Diagonal(self.weights, ss, yy, self.learnt + 1)
-        due = forget | (new.learnt % _PERIOD == 0)
+        due = forget | (new.age % _PERIOD == 0)
         weights, learnt = when(
             due, lambda _: new._review(_squares(s, y, sy), forget), (new.weights, new.learnt)
         )
@@ -65,12 +72,16 @@ class Diagonal(NamedTuple):
 
         proposed = jax.tree.map(propose, self.weights, *older)
         after = misfits(proposed, *older, *newest)
-        adopt = before[0] * before[1] > 3 * after[0] * after[1]
+        changes = self.learnt // _CHANGE
+        dormant = changes >= _MOST_CHANGES
+        adopt = before[0] * before[1] > jnp.where(dormant, 30, 3) * after[0] * after[1]
         adopt &= before[2] * before[3] > 2 * after[2] * after[3]
-        drop = forget | ((before[4] > 0) & (self.learnt > _LIFETIME))
+        drop = forget | ((before[4] > 0) & (self.age > _LIFETIME))
+        drop |= adopt & (changes == _MOST_CHANGES - 1)
+        changes = jnp.where(dormant, jnp.where(drop, changes, 0), changes + 1)
         uniform = jax.tree.map(jnp.ones_like, proposed)
         weights = select(drop, uniform, select(adopt, proposed, self.weights))
-        return weights, jnp.where(adopt | drop, 0, self.learnt)
+        return weights, jnp.where(adopt | drop, changes * _CHANGE, self.learnt)
 
 
 def _squares(s: Tree, y: Tree, sy: Array) -> tuple[Tree, Tree]:
