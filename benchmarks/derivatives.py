@@ -1,5 +1,6 @@
 """One gradient of a validation loss with respect to per-feature penalties, solve included."""
 
+import functools
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -76,11 +77,21 @@ def compare(model: Callable[..., Any], n: int) -> Iterator[list[Any]]:
     def loss(w: Array, p: Array) -> Array:
         return jnp.sum((predict(w) - y) ** 2) + jnp.sum(jnp.exp(p) * w**2)
 
-    for name, fit in fits(loss, jnp.zeros(n)).items():
-        gradient = jax.grad(lambda p, fit=fit: jnp.sum((fit(p) - truth) ** 2))
-        timing = solvers.time_jitted(gradient, jnp.asarray(p), most=200)
-        error = float(np.linalg.norm(timing.answer - exact) / np.linalg.norm(exact))
-        yield [name, 1e3 * timing.seconds, timing.compile_seconds, timing.bytes_held / 1e3, error]
+    def gradient(fit: Callable[[Array], Array]) -> Callable[[Array], Array]:
+        return jax.grad(lambda p: jnp.sum((fit(p) - truth) ** 2))
+
+    at, libraries = jnp.asarray(p), fits(loss, jnp.zeros(n))
+    programs = [solvers.compile_timed(gradient(fit), at) for fit in libraries.values()]
+    # The libraries take turns, since the machine's speed drifts by more than they differ.
+    rounds = [
+        [solvers.best_time(functools.partial(run, at), 0.05, 50)[1] for run, *_ in programs]
+        for _ in range(20)
+    ]
+    for name, (run, compile_seconds, held), seconds in zip(
+        libraries, programs, np.min(rounds, axis=0), strict=True
+    ):
+        error = float(np.linalg.norm(run(at) - exact) / np.linalg.norm(exact))
+        yield [name, 1e3 * seconds, compile_seconds, held / 1e3, error]
 
 
 def main() -> None:

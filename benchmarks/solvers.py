@@ -45,15 +45,17 @@ def best_time(run: Callable[[], Any], budget: float = 1.0, most: int = 7) -> tup
             return output, min(times)
 
 
-def time_jitted(
-    function: Callable[..., Any], *args: Any, budget: float = 1.0, most: int = 7
-) -> Timing:
+def compile_timed(function: Callable[..., Any], *args: Any) -> tuple[Any, float, int]:
+    """The compiled function, the seconds that it took to compile, and the bytes that it holds."""
     start = time.perf_counter()
     compiled = jax.jit(lambda *args: function(*args)).lower(*args).compile()
-    compile_seconds = time.perf_counter() - start
-    memory = compiled.memory_analysis()
-    held = memory.temp_size_in_bytes + memory.output_size_in_bytes
-    return Timing(*best_time(lambda: compiled(*args), budget, most), compile_seconds, held)
+    seconds, memory = time.perf_counter() - start, compiled.memory_analysis()
+    return compiled, seconds, memory.temp_size_in_bytes + memory.output_size_in_bytes
+
+
+def time_jitted(function: Callable[..., Any], *args: Any, budget: float = 1.0) -> Timing:
+    compiled, *costs = compile_timed(function, *args)
+    return Timing(*best_time(lambda: compiled(*args), budget), *costs)
 
 
 def ours(**options: Any) -> Callable[..., Answer]:
