@@ -132,6 +132,7 @@ def plot_profiles(kind: str, results: Results, path: Path) -> None:
         panels, ["nfev", "seconds"], ["nf + 2 ng", "Run time"], strict=True
     ):
         bench.plot_profile(runs, metric, panel).set(title=title, xlim=(1, 128))
+    panels[1].get_legend().remove()
     figure.savefig(path, dpi=100)
 
 
