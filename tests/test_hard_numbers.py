@@ -224,14 +224,17 @@ def test_float32_fits_stop_at_the_noise_floor(beta, logistic, scales, float32_mo
     x, y = x.astype(np.float32), y.astype(np.float32)
     exact = newton_fit(x.astype(float), y.astype(float), logistic)
 
+    # At a condition number of 1e6, rounding decides whether hfg takes 100 iterations or 2,000.
+    most = 5000 if max(scales) <= 100 else 1000
+
     def solve(w0):
-        return jaxcg.minimize(fit_loss, w0, (x, y, np.bool_(logistic)), beta=beta, maxiter=1000)
+        return jaxcg.minimize(fit_loss, w0, (x, y, np.bool_(logistic)), beta=beta, maxiter=most)
 
     cold, warm = solve(np.zeros(4)), solve(exact)
     assert warm.success and warm.nfev < 200, warm
     # Plain CG may be too slow for a condition number of 1e12, but then it must say so.
     if cold.success or beta == "auto" or max(scales) <= 100:
-        assert cold.success and cold.nit < (150 if beta == "auto" else 1000), cold
+        assert cold.success and cold.nit < (150 if beta == "auto" else most), cold
         assert_allclose(np.asarray(cold.x) * scales, exact * scales, atol=2e-3)
 
 
