@@ -12,9 +12,7 @@ from jax import Array, lax
 
 # XLA spends up to four kernels on each sum shorter than this, and a fast library on longer ones.
 _SHORT = 4096
-# That library reads the arrays once for each sum. From this size on, a kernel that reads them once
-# for all is worth its compile time.
-_LONG = 8 * _SHORT
+_TINY = 2048  # below which a vectorised kernel is not worth its compile time
 _BLOCK = 8, 8  # rows that LLVM unrolls, of a width that it vectorises
 
 
@@ -29,15 +27,17 @@ def sums(terms: Callable[..., Sequence[Array]], arrays: Sequence[Array]) -> Sequ
     whole = list(terms(*arrays))
     size, axes = whole[0].size, tuple(range(whole[0].ndim))
     # Across devices, one reduction with several results would be an all-gather.
-    if len(whole) == 1 or _SHORT <= size < _LONG or not is_local(whole):
+    if len(whole) == 1 or not is_local(whole):
         return [jnp.sum(term) for term in whole]
-    if size < _SHORT:
+    if size < _TINY:
         return _in_one_kernel(axes, whole)
     end = size - size % math.prod(_BLOCK)
     blocks = [array.ravel()[:end].reshape(-1, *_BLOCK) for array in arrays]
     columns = _in_one_kernel((1,), list(terms(*blocks)))
-    rest = sums(terms, [array.ravel()[end:] for array in arrays])
-    return [jnp.sum(a) + b for a, b in zip(columns, rest, strict=True)]
+    rest = list(terms(*(array.ravel()[end:] for array in arrays)))
+    if columns[0].size < _SHORT:
+        return _in_one_kernel((0,), list(map(jnp.append, columns, rest)))
+    return [jnp.sum(a) + b for a, b in zip(columns, _in_one_kernel((0,), rest), strict=True)]
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))

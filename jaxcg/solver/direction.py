@@ -122,7 +122,11 @@ def turn(
     cancel, and it is measured.
     """
     scale, memory = landing.scale, old.memory
-    if memory is not None:
+    if isinstance(memory, Diagonal):  # which has seen this step already
+        landing = landing._replace(restart=landing.restart | (memory.age == 0))
+    elif isinstance(memory, Dense):
+        memory = memory.learn(s, y, landing.forget)
+    elif isinstance(memory, Pairs):
         memory = memory.learn(s, y, steering.precondition, landing.forget)
     z = admissible(_in_metric(steering, memory, vectors.scale(scale, g)))
 
@@ -136,8 +140,6 @@ def turn(
 
     gz, yz, *yy = vectors.totals(terms, g, y, z, dtype=scale.dtype)
     learnt = memory.learnt if isinstance(memory, Pairs | Dense) else None
-    if isinstance(memory, Diagonal):
-        landing = landing._replace(restart=landing.restart | (memory.age == 0))
     a, b, heading = _steer(
         steering.rule, steering.restart, old.heading, landing, learnt, gz, yz, *yy
     )
@@ -149,7 +151,9 @@ def turn(
 def _in_metric(steering: Steering, memory: Memory | None, g: Tree) -> Tree:
     if memory is None:
         return steering.precondition(g)
-    if isinstance(memory, Pairs) and steering.rule is not None:
+    if not isinstance(memory, Pairs):
+        return memory.apply(g)
+    if steering.rule is not None:
         memory = memory.without_newest()
     return memory.apply(g, steering.precondition)
 

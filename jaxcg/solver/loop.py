@@ -16,6 +16,7 @@ from jaxcg._control import lane_max, like, on_mesh_of, rarely, select, vary, var
 from jaxcg._vectors import Tree
 from jaxcg.solver import control, direction, history, probe, shortcut, stopping
 from jaxcg.solver.control import Verdict
+from jaxcg.solver.memory import Diagonal
 from jaxcg.solver.result import Result, Status
 from jaxcg.solver.state import Phase, Problem, Report, State
 from jaxcg.solver.trial import Trial, evaluate, newton_first
@@ -65,6 +66,7 @@ def one_pass(problem: Problem, state: State, active: Array, entry: Tree) -> Stat
     verdict = control.judge(
         problem.criteria, state.control, state.direction.heading, reading, active
     )
+    state = _learn_scales(state, trial, verdict)
     state = when(verdict.moves, lambda state: _move(problem, state, trial, verdict), state)
     state = state._replace(
         control=control.follow(problem.criteria, verdict, state.direction.heading)
@@ -75,6 +77,22 @@ def one_pass(problem: Problem, state: State, active: Array, entry: Tree) -> Stat
     if problem.criteria.shortcuts:
         state = state._replace(x=rarely(verdict.retreats, lambda _: entry, state.x))
     return probe.aim(problem, state, trial, reading)
+
+
+def _learn_scales(state: State, trial: Trial, verdict: Verdict) -> State:
+    """Show the step to a diagonal metric. Inside the move's branch, XLA would copy its weights."""
+    memory, landing = state.direction.memory, verdict.landing
+    if not isinstance(memory, Diagonal):
+        return state
+
+    def secant() -> tuple[Tree, Tree]:
+        step = vectors.difference((trial.x, trial.g), (state.x, state.jac))
+        return vectors.scale(verdict.ratio, step)
+
+    # The slopes give `s·y`, unless the step may have left the heading.
+    sy = jnp.where(landing.restart, 0, landing.step * (landing.slope - verdict.heading.line.slope))
+    memory = memory.learn(secant, sy, verdict.moves, landing.forget)
+    return state._replace(direction=state.direction._replace(memory=memory))
 
 
 def _move(problem: Problem, state: State, trial: Trial, verdict: Verdict) -> State:
@@ -93,8 +111,11 @@ def _move(problem: Problem, state: State, trial: Trial, verdict: Verdict) -> Sta
     # The age is never negative, but it orders this write after the sums that read the old iterate,
     # and XLA then needs no copy.
     x, g = select(turn.heading.age < 0, before, after)
+    # Where `z` is cheap, it is made again from the stored gradient and so never written out.
     if box is None and problem.steering.is_euclidean:
         turn = turn._replace(z=g)
+    elif box is None and isinstance(turn.memory, Diagonal):
+        turn = turn._replace(z=turn.memory.apply(vectors.scale(verdict.landing.scale, g)))
     return state._replace(x=x, jac=g, aux=trial.aux, direction=turn.taken(old))
 
 

@@ -1,7 +1,6 @@
 """Metrics: estimates of the inverse Hessian, learnt from steps `s` and gradient changes `y`.
 
-Each has `learn(s, y, initial, forget)` and `apply(g, initial)`, where `initial` is the user's
-preconditioner.
+Each has `learn` and `apply`. Only `Pairs` can build on the user's preconditioner, as `initial`.
 """
 
 from typing import TypeAlias

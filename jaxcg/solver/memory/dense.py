@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcg._vectors import Operator, Tree
+from jaxcg._vectors import Tree
 from jaxcg.solver.memory.secant import matvec, normalise
 
 
@@ -21,7 +21,7 @@ class Dense(NamedTuple):
     def empty(cls, x: Tree, dtype: jnp.dtype) -> "Dense":
         return cls(jnp.eye(len(_flatten(x, dtype)), dtype=dtype), jnp.int32(0))
 
-    def learn(self, s: Tree, y: Tree, initial: Operator, forget: Array) -> "Dense":
+    def learn(self, s: Tree, y: Tree, forget: Array) -> "Dense":
         h = self.inverse_hessian
         s, y = _flatten(s, h.dtype), _flatten(y, h.dtype)
         s, y, curved = normalise(s, y, jnp.sum(s * y))
@@ -41,7 +41,7 @@ class Dense(NamedTuple):
             learnt=jnp.where(forget, 0, self.learnt + curved.astype(jnp.int32)),
         )
 
-    def apply(self, g: Tree, initial: Operator) -> Tree:
+    def apply(self, g: Tree) -> Tree:
         h = self.inverse_hessian
         return _unflatten(matvec(h, _flatten(g, h.dtype)), g)
 
