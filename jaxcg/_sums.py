@@ -12,7 +12,9 @@ from jax import Array, lax
 
 # XLA spends up to four kernels on each sum shorter than this, and a fast library on longer ones.
 _SHORT = 4096
-_TINY = 2048  # below which a vectorised kernel is not worth its compile time
+# That library reads the arrays once for each sum. From this size on, a vectorised kernel that reads
+# them once for all is worth its compile time.
+_BLOCKED = 2048
 _BLOCK = 8, 8  # rows that LLVM unrolls, of a width that it vectorises
 
 
@@ -29,7 +31,7 @@ def sums(terms: Callable[..., Sequence[Array]], arrays: Sequence[Array]) -> Sequ
     # Across devices, one reduction with several results would be an all-gather.
     if len(whole) == 1 or not is_local(whole):
         return [jnp.sum(term) for term in whole]
-    if size < _TINY:
+    if size < _BLOCKED:
         return _in_one_kernel(axes, whole)
     end = size - size % math.prod(_BLOCK)
     blocks = [array.ravel()[:end].reshape(-1, *_BLOCK) for array in arrays]

@@ -76,7 +76,7 @@ def test_a_kernel_can_be_mapped_twice_and_inside_a_loop():
     assert_allclose(growing(x), 2 * x)
 
 
-@pytest.mark.parametrize("shape", [(5,), (32_768,), (32_831,), (181, 3, 61)])
+@pytest.mark.parametrize("shape", [(5,), (2048,), (7, 301), (32_768,), (32_831,), (181, 3, 61)])
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_sums_take_every_entry_once(shape, dtype):
     def totals(a, b):

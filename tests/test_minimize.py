@@ -160,25 +160,6 @@ def test_a_quadratic_takes_one_gradient_per_iteration():
     assert_allclose(res.x, np.linalg.solve(a, b), atol=1e-7)
 
 
-def test_the_default_learns_the_scales_of_many_variables():
-    h = np.geomspace(1, 1e10, 1000)
-    res = jaxcg.minimize(lambda x: h @ (x - 1) ** 2, np.zeros(1000))
-    assert res.success and res.nit < 1000  # plain CG needs about √1e10
-    assert_allclose(res.x, 1, atol=1e-5)
-
-
 def test_the_result_prints_briefly():
     text = repr(jaxcg.minimize(rosenbrock, np.tile(START, 20), beta="hs"))
     assert "Converged" in text and "nfev" in text and len(text) < 300
-
-
-def test_the_learnt_diagonal_gives_way_where_there_is_no_scale_to_learn():
-    # A string pulled at one end. Linear CG takes n iterations, and each restart sets it back.
-    n = 1000
-
-    def energy(x):
-        return jnp.sum(jnp.diff(jnp.pad(x, 1)) ** 2) / 2 - x[0]
-
-    res = jaxcg.minimize(energy, np.zeros(n))
-    assert res.success and res.nit < 3 * n
-    assert_allclose(res.x, np.arange(n, 0, -1) / (n + 1), atol=1e-6)

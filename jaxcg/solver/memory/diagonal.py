@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcg import _vectors as vectors
-from jaxcg._control import select, when
+from jaxcg._control import first, select, when
 from jaxcg._vectors import Tree
 
 # Gives `s` and `y`. As operands of a branch, they would be computed even when it is skipped.
@@ -16,34 +16,32 @@ Secant: TypeAlias = Callable[[], tuple[Tree, Tree]]
 
 # Periods are powers of two, since XLA would give each remainder a kernel of its own.
 _PERIOD = 4  # samples between reviews of the weights
-_ATTENTION = 32  # iterations after a change of weights in which every step is a sample
-_STRIDE = 4  # iterations between samples after that
+_STRIDE = 4  # iterations between samples, once the weights have settled
+_SETTLED = 32  # iterations without a change; until then every step is a sample
 _DECAY = 0.9  # per sample, of the sums of squares
 _LARGEST_CHANGE = 10.0  # of a weight in one review
-_LIFETIME = 256  # iterations; weights shape the steps that judge them, so bad ones can persist
-_MOST_CHANGES = 32  # a real scale is found in fewer
-_AGE_BITS = 24  # of `learnt`
+_AGE, _WARY = 2**24 - 1, 2**29  # the bits of `learnt`
 
 
 class Diagonal(NamedTuple):
     """Weights `√(Σs² / Σy²)` over recent steps: the inverse Hessian, if that is diagonal.
 
-    Changing the metric costs CG its conjugacy, so new weights must prove themselves on a step that
-    had no part in them. Their misfit, `(s·W⁻¹s)(y·Wy) / (s·y)²`, is 1 if `Wy` is parallel to `s`.
-    They are adopted, with a restart, if they remove a larger factor of it than they leave.
+    Weights are judged on a step that had no part in them, by the misfit `(s·W⁻¹s)(y·Wy) / (s·y)²`,
+    which is 1 if `Wy` is parallel to `s`. A change costs CG its conjugacy, so new weights must
+    remove a larger factor of the misfit than they leave.
 
-    Weights that never settle are chasing a front that moves through the variables. They are
-    dropped, and only a stark scale revives them.
+    Weights that come to fit worse than none were chasing something that passes, such as a front.
+    They are dropped, and the next must gain more.
     """
 
     weights: Tree
     ss: Tree
     yy: Tree
-    learnt: Array  # two counts: the changes of weights, and the pairs since the last
+    learnt: Array  # the iterations since the weights changed, and whether that was a drop
 
     @property
     def age(self) -> Array:
-        return self.learnt & (2**_AGE_BITS - 1)
+        return self.learnt & _AGE
 
     @classmethod
     def empty(cls, x: Tree) -> "Diagonal":
@@ -51,8 +49,9 @@ class Diagonal(NamedTuple):
         return cls(jax.tree.map(jnp.ones_like, zeros), zeros, zeros, jnp.int32(0))
 
     def learn(self, secant: Secant, sy: Array, moved: Array, forget: Array) -> "Diagonal":
+        """Take in a step, if the iterate `moved`. One with no positive `sy` teaches nothing."""
         counted = self._replace(learnt=self.learnt + jnp.int32(moved))
-        stride = jnp.where(counted.age > _ATTENTION, _STRIDE, 1)
+        stride = jnp.where(counted.age > _SETTLED, _STRIDE, 1)
         share = jnp.where((sy > 0) & jnp.isfinite(sy), 1 / sy, 0)
 
         def is_due(period: Array) -> Array:
@@ -75,8 +74,15 @@ class Diagonal(NamedTuple):
         return jax.tree.map(vectors.times, self.weights, g)
 
     def _review(self, newest: tuple[Tree, Tree], forget: Array) -> tuple[Tree, Array]:
-        dtype = vectors.scalar_dtype(self.weights)
-        sws, ywy, weighted = vectors.totals(_misfit_terms, self.weights, *newest, dtype=dtype)
+        def misfit_factors(weights: Tree) -> list[Array]:
+            return vectors.totals(
+                lambda w, ss, yy: [ss / w, yy * w, ss, yy],
+                weights,
+                *newest,
+                dtype=vectors.scalar_dtype(weights),
+            )
+
+        sws, ywy, ss, yy = misfit_factors(self.weights)
 
         def propose(old: Array, ss: Array, yy: Array) -> Array:
             # At the level of the old weights, and in range at any scale of the function.
@@ -85,17 +91,14 @@ class Diagonal(NamedTuple):
             return jnp.where(yy > 0, new, old)
 
         proposed = jax.tree.map(propose, self.weights, self.ss, self.yy)
-        after = vectors.totals(_misfit_terms, proposed, *newest, dtype=dtype)
-        left = after[0] * after[1]
-        changes = self.learnt >> _AGE_BITS
-        dormant = changes >= _MOST_CHANGES
-        adopt = sws * ywy > left * jnp.maximum(left, jnp.where(dormant, 30, 2))
-        drop = forget | ((weighted > 0) & (self.age > _LIFETIME))
-        drop |= adopt & (changes == _MOST_CHANGES - 1)
-        changes = jnp.where(dormant, jnp.where(drop, changes, 0), changes + 1)
+        new_sws, new_ywy, *_ = misfit_factors(proposed)
+        misfit, left, unweighted = sws * ywy, new_sws * new_ywy, ss * yy
+        wary = self.learnt & _WARY
+        adopt = ~forget & (misfit > left * jnp.maximum(left, jnp.where(wary > 0, 8, 2)))
+        harmful = misfit > 1.01 * unweighted  # by more than rounding
         uniform = jax.tree.map(jnp.ones_like, proposed)
-        weights = select(drop, uniform, select(adopt, proposed, self.weights))
-        return weights, jnp.where(adopt | drop, changes << _AGE_BITS, self.learnt)
+        weights = select(adopt, proposed, select(harmful | forget, uniform, self.weights))
+        return weights, first((adopt, 0), (harmful, _WARY), (forget, wary), default=self.learnt)
 
 
 def _squares(secant: Secant, share: Array) -> tuple[Tree, Tree]:
@@ -105,8 +108,3 @@ def _squares(secant: Secant, share: Array) -> tuple[Tree, Tree]:
         return jnp.where(share > 0, vectors.inner(leaf, vectors.times(share, leaf)), 0)
 
     return jax.tree.map(square, secant())
-
-
-def _misfit_terms(w: Array, ss: Array, yy: Array) -> list[Array]:
-    """The terms of `s·W⁻¹s`, `y·Wy` and `|W − I|`."""
-    return [ss / w, yy * w, jnp.abs(w - 1)]

@@ -1,0 +1,78 @@
+"""The diagonal that the default learns when there are many variables."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxcg
+
+
+def bowl(x, stiffness):
+    return jnp.sum(stiffness * jnp.abs(x - 1) ** 2)
+
+
+def test_scales_are_learnt():
+    res = jaxcg.minimize(bowl, np.zeros(1000), args=(np.geomspace(1, 1e10, 1000),))
+    assert res.success and res.nit < 1000  # plain CG needs about √1e10
+    assert_allclose(res.x, 1, atol=1e-5)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.complex64])
+@pytest.mark.parametrize("level", [1e-25, 1, 1e25])
+def test_they_are_learnt_at_any_level_of_the_function(level, dtype):
+    stiffness = np.geomspace(level, 1e6 * level, 300, dtype=np.float32)
+    res = jaxcg.minimize(bowl, np.zeros(300, dtype), args=(stiffness,), gtol=1e-3 * level)
+    assert res.success and res.nit < 300  # plain CG needs about √1e6
+    assert_allclose(res.x, 1, atol=1e-3)
+
+
+def test_each_lane_and_each_leaf_learns_its_own():
+    def solve(stiffness):
+        def fun(tree):
+            return bowl(tree["a"], stiffness[:100]) + bowl(tree["b"], stiffness[100:])
+
+        return jaxcg.minimize(fun, {"a": jnp.zeros(100), "b": jnp.zeros(200)})
+
+    rising = np.geomspace(1, 1e8, 300)
+    res = jax.vmap(solve)(np.stack([rising, rising[::-1], np.ones(300)]))
+    assert res.success.all() and res.nit.max() < 300
+    assert_allclose(np.hstack([res.x["a"], res.x["b"]]), 1, atol=1e-5)
+
+
+def test_a_scale_is_found_behind_coupling():
+    units = 10 ** np.random.default_rng(0).uniform(-3, 0, 1000)
+    target = np.random.default_rng(1).normal(size=1000)
+
+    def smoothing(z):
+        return jnp.sum(jnp.diff(units * z) ** 2) + 0.01 * jnp.sum((units * z - target) ** 2)
+
+    res = jaxcg.minimize(smoothing, np.zeros(1000), gtol=1e-9)
+    differences = np.diff(np.eye(1000), axis=0)
+    best = np.linalg.solve(differences.T @ differences + 0.01 * np.eye(1000), 0.01 * target)
+    assert res.success and res.nit < 1000  # the condition number is about 1e8
+    assert_allclose(units * res.x, best, atol=1e-4)
+
+
+def test_linear_cg_is_left_alone_where_there_is_no_scale():
+    # A string pulled at one end. Linear CG takes n iterations, and any restart sets it back.
+    n = 1000
+
+    def energy(x):
+        return jnp.sum(jnp.diff(jnp.pad(x, 1)) ** 2) / 2 - x[0]
+
+    res = jaxcg.minimize(energy, np.zeros(n))
+    assert res.success and res.nit <= n + 1
+    assert_allclose(res.x, np.arange(n, 0, -1) / (n + 1), atol=1e-6)
+
+
+def test_weights_that_chase_a_front_cost_little():
+    # The chained Rosenbrock function is solved one variable after another.
+    def chain(x):
+        return jnp.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (x[1:] - 1) ** 2)
+
+    x0 = np.arange(1, 501) / 501
+    learning, plain = (jaxcg.minimize(chain, x0, memory=m, gtol=1e-6) for m in (None, 0))
+    assert learning.success and plain.success
+    assert int(learning.nfev) < 1.15 * int(plain.nfev)
