@@ -95,7 +95,7 @@ class Diagonal(NamedTuple):
         misfit, left, unweighted = sws * ywy, new_sws * new_ywy, ss * yy
         wary = self.learnt & _WARY
         adopt = ~forget & (misfit > left * jnp.maximum(left, jnp.where(wary > 0, 8, 2)))
-        harmful = misfit > 1.01 * unweighted  # by more than rounding
+        harmful = ~(misfit <= 1.01 * unweighted)  # by more than rounding, or out of range
         uniform = jax.tree.map(jnp.ones_like, proposed)
         weights = select(adopt, proposed, select(harmful | forget, uniform, self.weights))
         return weights, first((adopt, 0), (harmful, _WARY), (forget, wary), default=self.learnt)
