@@ -76,3 +76,17 @@ def test_weights_that_chase_a_front_cost_little():
     learning, plain = (jaxcg.minimize(chain, x0, memory=m, gtol=1e-6) for m in (None, 0))
     assert learning.success and plain.success
     assert int(learning.nfev) < 1.15 * int(plain.nfev)
+
+
+@pytest.mark.usefixtures("float32_mode")
+def test_a_variable_whose_steps_are_lost_to_rounding_is_not_frozen():
+    rng = np.random.default_rng(0)
+    units = (10 ** rng.uniform(-3, 1, 600)).astype(np.float32)
+
+    def pairs(z):
+        a, b = (units * z).reshape(2, -1)
+        return jnp.sum((a**2 - b) ** 2 + 100 * (1 - a) ** 2)
+
+    res = jaxcg.minimize(pairs, rng.uniform(-2.4, -1.6, 600).astype(np.float32) / units)
+    assert res.success and res.nit < 1500
+    assert_allclose(units * res.x, 1, atol=1e-3)

@@ -86,8 +86,9 @@ def _learn_scales(state: State, trial: Trial, verdict: Verdict) -> State:
         return state
 
     def secant() -> tuple[Tree, Tree]:
-        step = vectors.difference((trial.x, trial.g), (state.x, state.jac))
-        return vectors.scale(verdict.ratio, step)
+        # The step as it was meant: a move lost to rounding would shrink that variable's weight.
+        s = vectors.scale(landing.step, state.direction.d)
+        return s, vectors.scale(verdict.ratio, vectors.difference(trial.g, state.jac))
 
     # The slopes give `s·y`, unless the step may have left the heading.
     sy = jnp.where(landing.restart, 0, landing.step * (landing.slope - verdict.heading.line.slope))

@@ -20,6 +20,7 @@ _STRIDE = 4  # iterations between samples, once the weights have settled
 _SETTLED = 32  # iterations without a change; until then every step is a sample
 _DECAY = 0.9  # per sample, of the sums of squares
 _LARGEST_CHANGE = 10.0  # of a weight in one review
+_LIFETIME = 256  # iterations; weights shape the steps that judge them, so bad ones can persist
 _AGE, _WARY = 2**24 - 1, 2**29  # the bits of `learnt`
 
 
@@ -37,7 +38,7 @@ class Diagonal(NamedTuple):
     weights: Tree
     ss: Tree
     yy: Tree
-    learnt: Array  # the iterations since the weights changed, and whether that was a drop
+    learnt: Array  # the iterations since the weights changed, and whether they did harm
 
     @property
     def age(self) -> Array:
@@ -96,6 +97,7 @@ class Diagonal(NamedTuple):
         wary = self.learnt & _WARY
         adopt = ~forget & (misfit > left * jnp.maximum(left, jnp.where(wary > 0, 8, 2)))
         harmful = ~(misfit <= 1.01 * unweighted)  # by more than rounding, or out of range
+        forget |= (self.age > _LIFETIME) & (misfit < 0.99 * unweighted)
         uniform = jax.tree.map(jnp.ones_like, proposed)
         weights = select(adopt, proposed, select(harmful | forget, uniform, self.weights))
         return weights, first((adopt, 0), (harmful, _WARY), (forget, wary), default=self.learnt)
