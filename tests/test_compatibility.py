@@ -10,6 +10,7 @@ from pathlib import Path
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
@@ -71,9 +72,9 @@ def test_names_signatures_and_stored_layouts_are_kept():
     assert {*names(), *layouts()} == set(PINNED.read_text().splitlines())
 
 
-def stored(name, target):
-    """A state written by release 0.1, eight iterations into Rosenbrock's function."""
-    leaves = json.loads((PINNED.parent / "states-0.1.json").read_text())[name]
+def stored(name, target, release="0.1"):
+    """A state that an earlier release wrote in the middle of a solve."""
+    leaves = json.loads((PINNED.parent / f"states-{release}.json").read_text())[name]
     state = jax.tree.map_with_path(
         lambda path, leaf: jnp.asarray(leaves.pop(jax.tree_util.keystr(path)), leaf.dtype), target
     )
@@ -88,6 +89,14 @@ def test_a_stored_solve_goes_on(beta):
     res = solver.run(state)
     assert state.nit == 8 and res.success
     assert_allclose(res.x, 1, atol=1e-6)
+
+
+def test_a_stored_solve_with_a_learnt_diagonal_goes_on():
+    solver = jaxcg.Solver(lambda x: jnp.sum(np.geomspace(1, 1e8, 201) * (x - 1) ** 2))
+    state = stored("diagonal", jax.eval_shape(solver.init, np.zeros(201)), release="0.2")
+    res = solver.run(state)
+    assert state.nit == 30 and res.success and res.nit < 200  # plain CG needs about √1e8
+    assert_allclose(res.x, 1, atol=1e-5)
 
 
 def test_stored_optax_state_goes_on():
