@@ -113,6 +113,22 @@ def test_unbounded_functions_fail_at_a_finite_point(results):
     assert results["linear"].status == results["concave"].status == Status.UNBOUNDED
 
 
+@both_rules
+def test_a_distant_minimum_is_told_from_none(beta):
+    def solve(distance, offset, curvature):
+        def fun(x):
+            return offset + x / distance * (curvature * x / distance - 2)
+
+        return jaxcg.minimize(fun, 0.0, beta=beta)
+
+    grid = np.meshgrid([1, 1e80, 1e100, 1e140], [1, -3, 1e3])
+    distances, offsets = (axis.ravel() for axis in grid)
+    bowls, slopes = (jax.vmap(solve, (0, 0, None))(distances, offsets, c) for c in (1.0, 0.0))
+    assert bowls.success.all()
+    assert_allclose(bowls.x, distances, rtol=1e-5)
+    assert (slopes.status == Status.UNBOUNDED).all()
+
+
 def shifted_bowl(x, scale, offset):
     return offset + scale * bowl(x)
 

@@ -52,7 +52,9 @@ class _Bracketing(LineSearch):
         width = jnp.abs(search.high.step - search.low.step)
         collapsed = width <= float(limits.eps) ** 0.75 * search.low.step
         far = (search.trials >= 20) | (search.step > float(limits.max) ** 0.9)
-        endless = (width == jnp.inf) & far & (trial.value < search.origin.value - search.noise)
+        # A first trial that was far too short also uses up trials, but the value then falls little.
+        fallen = search.origin.value - trial.value > jnp.abs(search.origin.value) + search.noise
+        endless = (width == jnp.inf) & far & fallen
         search = end(search, collapsed, Outcome.FAILED, search.best_step)
         search = end(search, endless, Outcome.UNBOUNDED, search.best_step)
         return end(search, lower & flat, Outcome.ACCEPTED, trial.step)
