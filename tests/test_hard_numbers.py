@@ -37,6 +37,7 @@ SCALAR = {
     "pole": (lambda x: jnp.log(jnp.abs(x)), 0.7),
     "irrational_pole": (lambda x: jnp.log(jnp.abs(x * x - 2)), 0.7),
     "slow_fall": (lambda x: -jnp.log(x), 1.0),
+    "levels_off": (lambda x: 1 / x, 1.0),
 }
 MINIMISERS = {
     "leaves_domain": 0.01,
@@ -111,6 +112,12 @@ def test_unbounded_functions_fail_at_a_finite_point(results):
         assert np.isfinite(res.x) and np.isfinite(res.fun) and res.fun < f(start), name
         assert res.nfev < 200 or name == "slow_fall", (name, res)
     assert results["linear"].status == results["concave"].status == Status.UNBOUNDED
+
+
+def test_a_function_that_levels_off_ends_at_a_finite_point(results):
+    res = results["levels_off"]
+    assert 1e6 < res.x < np.inf
+    assert_allclose(res.fun, 1 / res.x, rtol=1e-6)
 
 
 @both_rules
