@@ -78,6 +78,20 @@ def test_weights_that_chase_a_front_cost_little():
     assert int(learning.nfev) < 1.15 * int(plain.nfev)
 
 
+def test_the_level_of_the_weights_does_not_drift():
+    # Each hump that a variable crosses changes its curvature, so weights are adopted many times.
+    def humps(x):
+        waves = jnp.sin(20 * x) ** 2
+        return jnp.sum(waves[1:] * waves[:-1]) + 0.1 * jnp.sum(x**2)
+
+    solver = jaxcg.Solver(humps, maxiter=1000)
+    state, levels = solver.init(np.r_[-506, np.full(999, -506.2)]), []
+    while not state.done:
+        state = solver.step(state, iterations=20)
+        levels.append(np.log10(state.direction.memory.weights).mean())
+    assert 0 < np.abs(levels).max() < 6
+
+
 @pytest.mark.usefixtures("float32_mode")
 def test_a_variable_whose_steps_are_lost_to_rounding_is_not_frozen():
     rng = np.random.default_rng(0)

@@ -98,6 +98,8 @@ class Diagonal(NamedTuple):
         adopt = ~forget & (misfit > left * jnp.maximum(left, jnp.where(wary > 0, 8, 2)))
         harmful = ~(misfit <= 1.01 * unweighted)  # by more than rounding, or out of range
         forget |= (self.age > _LIFETIME) & (misfit < 0.99 * unweighted)
+        # Only their ratios matter, so their level would drift. It is held to that of no weights.
+        proposed = vectors.scale(jnp.sqrt(new_sws / ss) * jnp.sqrt(yy / new_ywy), proposed)
         uniform = jax.tree.map(jnp.ones_like, proposed)
         weights = select(adopt, proposed, select(harmful | forget, uniform, self.weights))
         return weights, first((adopt, 0), (harmful, _WARY), (forget, wary), default=self.learnt)
