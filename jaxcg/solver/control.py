@@ -90,8 +90,7 @@ def judge(
 def _search_step(criteria: Criteria, control: Control, reading: Reading) -> Search:
     """The line search's own step, and the cases in which the solver accepts a trial regardless."""
     search = control.search._replace(has_slope=jnp.asarray(reading.has_gradient))
-    # A function that levels off can have a finite value and gradient at an infinite point.
-    finite = jnp.isfinite(reading.g_sum) & jnp.isfinite(reading.x_sum)
+    finite = stopping.is_finite(reading)
     slope = jnp.where(finite, reading.slope, jnp.nan)
     judged = searches.step(criteria.line_search, search, reading.value, slope)
     best = (judged.best_step == search.step) & reading.has_gradient
@@ -103,8 +102,7 @@ def _search_step(criteria: Criteria, control: Control, reading: Reading) -> Sear
             control.interpolated & (judged.trials >= 6) & (judged.outcome == int(Outcome.SEARCHING))
         )
         judged = searches.end(judged, misled, Outcome.FAILED, judged.best_step)
-        low = (reading.value <= search.ceiling) & (reading.value > -jnp.inf)
-        wanted |= reading.passed & low & finite
+        wanted |= reading.passed & finite & (reading.value <= search.ceiling)
     if criteria.maxfev is not None:
         wanted |= best & (control.nfev >= criteria.maxfev)
     return searches.end(judged, wanted, Outcome.ACCEPTED, search.step)

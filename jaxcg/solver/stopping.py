@@ -75,12 +75,11 @@ def status_at_iterate(
 ) -> Array:
     """The status once the trial becomes the iterate."""
     start = control.nfev == 1
-    finite = is_finite(reading) & jnp.isfinite(watch.size)
     runaway = ~start & (watch.size > float(jnp.finfo(criteria.n.dtype).max) ** 0.9)
     # The default test is confirmed by a probe, unless the gradient is exactly zero from the start.
     converged = reading.passed if criteria.gtol is not None else reading.passed & start
     return first(
-        (start & ~finite, Status.NOT_FINITE),
+        (start & ~is_finite(reading), Status.NOT_FINITE),
         (converged, Status.CONVERGED),
         (runaway | (control.search.outcome == int(Outcome.UNBOUNDED)), Status.UNBOUNDED),
         (watch.failures > 2, Status.LINE_SEARCH_FAILED),
@@ -89,7 +88,8 @@ def status_at_iterate(
 
 
 def is_finite(reading: Reading) -> Array:
-    return jnp.isfinite(reading.value) & jnp.isfinite(reading.g_sum)
+    # A function that levels off can have a finite value and gradient at an infinite point.
+    return jnp.isfinite(reading.value) & jnp.isfinite(reading.g_sum) & jnp.isfinite(reading.x_sum)
 
 
 def status_when_cleared(criteria: Criteria, control: Control, reading: Reading) -> Array:
