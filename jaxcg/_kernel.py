@@ -2,8 +2,10 @@
 
 On a CPU, XLA compiles and launches a kernel for every result, repeating the arithmetic that results
 share. With the solver's dozens of scalars, that would be most of the compile time and most of a
-small solve. A reduction is the one operation whose kernel has many results, so the arithmetic is
-written as the combining step of a reduction over two copies of its inputs.
+small solve. A reduction is the one operation whose kernel has many results, and XLA fuses into it
+whatever makes its operands. So the arithmetic is done on pairs of equal entries, and a reduction
+picks one of each. Its combining step does no more than that, since XLA allocates on every call for
+each instruction there.
 """
 
 import functools
@@ -17,13 +19,13 @@ from jax import Array, lax
 from jax.extend import core
 
 F = TypeVar("F", bound=Callable[..., Any])
-Slots = dict[int, Any]
 
-# What a reduction's body is known to hold. Anything else, as in a user's rule, runs as it is.
+# What is known to fuse. Anything else, as in a user's rule, runs as it is.
+_COSTLY = {"div", "integer_pow", "sqrt", "rsqrt", "exp", "log", "tanh"}
 _ARITHMETIC = {
-    *("add", "sub", "mul", "div", "neg", "abs", "sign", "min", "max", "square", "integer_pow"),
-    *("sqrt", "rsqrt", "exp", "log", "tanh", "eq", "ne", "lt", "le", "gt", "ge", "is_finite"),
-    *("and", "or", "not", "shift_right_arithmetic", "select_n", "convert_element_type", "jit"),
+    *("add", "sub", "mul", "neg", "abs", "sign", "min", "max", "square", *_COSTLY),
+    *("eq", "ne", "lt", "le", "gt", "ge", "is_finite", "and", "or", "not"),
+    *("shift_right_arithmetic", "select_n", "convert_element_type", "jit"),
 }
 
 
@@ -38,11 +40,11 @@ def one_kernel(function: F) -> F:
         flat = jax.jit(lambda inputs: function(*structure.unflatten(inputs)))
         inputs = [jnp.asarray(a, jnp.result_type(a)) for a in inputs]
         traced = flat.trace(inputs).jaxpr
-        if not _is_arithmetic(traced.jaxpr) or len(_precisions(inputs + traced.out_avals)) > 1:
+        if not _is_arithmetic(traced.jaxpr) or len(_precisions(traced.out_avals)) > 1:
             return flat(inputs)
-        return _as_reduction(flat, traced.jaxpr, inputs)
+        return _as_reduction(flat, traced, inputs)
 
-    return cast(F, jax.jit(fused, inline=True))  # so that solves share the trace
+    return cast(F, jax.jit(fused))  # so that solves share the trace
 
 
 def _is_plain(aval: Any) -> bool:
@@ -67,47 +69,57 @@ def _is_arithmetic(jaxpr: core.Jaxpr) -> bool:
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def _as_reduction(function: Any, jaxpr: core.Jaxpr, inputs: list[Array]) -> Any:
-    """Two full entries combine to the results, and an empty entry is the identity."""
-    slots, places = _share_slots(jaxpr, inputs)
-    blanks = list(map(_zero, inputs))  # JAX caches `combine`, so it must hold no tracer
-
-    def combine(a: tuple[Array, Slots], b: tuple[Array, Slots]) -> tuple[Array, Slots]:
-        (a_full, a_slots), (b_full, b_slots) = a, b
-        merged = {i: lax.select(b_full, b_slots[i], a_slots[i]) for i in a_slots}
-        results = function([b_slots.get(i, blank) for i, blank in enumerate(blanks)])
-        both = a_full & b_full
-        for place, result, var in zip(places, jax.tree.leaves(results), jaxpr.outvars, strict=True):
-            if place >= len(blanks) or var is not jaxpr.invars[place]:
-                merged[place] = lax.select(both, result, merged[place])
-        return a_full | b_full, merged
-
-    entries = jax.tree.map(lambda slot: lax.broadcast(slot, (2,)), (np.True_, slots))
-    _, reduced = lax.reduce(entries, jax.tree.map(_zero, entries), combine, (0,))
-    return jax.tree.structure(function.eval_shape(inputs)).unflatten(reduced[i] for i in places)
+def _as_reduction(function: Any, traced: core.ClosedJaxpr, inputs: list[Array]) -> Any:
+    # XLA would turn pairs of equal entries back into scalars, and move constant ones out of the
+    # solver's loop into kernels of their own. Only LLVM, after it, sees that `full` always holds.
+    zero = inputs[-1].astype(bool).astype(np.int32) >> 1
+    full = (lax.iota(np.int32, 2) & zero) == 0
+    pairs = [lax.select(full, _twice(a), _twice(_zero(a))) for a in inputs]
+    entries = [full, *_on_pairs(traced, pairs)]
+    _, *results = lax.reduce(entries, list(map(_zero, entries)), _pick, (0,))
+    return jax.tree.structure(function.eval_shape(inputs)).unflatten(results)
 
 
 _as_reduction.defjvp(lambda function, _, primals, tangents: jax.jvp(function, primals, tangents))
 
 
-def _share_slots(jaxpr: core.Jaxpr, inputs: list[Array]) -> tuple[Slots, list[int]]:
-    """The slots of an entry, and each result's place. Every slot costs time on every call.
+def _on_pairs(traced: core.ClosedJaxpr, pairs: list[Array]) -> list[Array]:
+    """Evaluate arithmetic that was traced on scalars."""
+    jaxpr, operands = traced.jaxpr, [*map(_twice, traced.consts), *pairs]
+    known = dict(zip([*jaxpr.constvars, *jaxpr.invars], operands, strict=True))
 
-    An input that is not used has none. One that is passed on keeps its own, and other results take
-    over those that are left, where the dtypes allow.
-    """
-    used = {id(var) for eqn in jaxpr.eqns for var in eqn.invars} | set(map(id, jaxpr.outvars))
-    own = {id(var): i for i, var in enumerate(jaxpr.invars) if id(var) in used}
-    slots: Slots = {i: inputs[i] for i in own.values()}
-    free = [i for i in slots if id(jaxpr.invars[i]) not in map(id, jaxpr.outvars)]
-    places = []
-    for spare, var in enumerate(jaxpr.outvars, start=len(inputs)):
-        blank = _zero(var.aval)
-        fitting = (i for i in free if slots[i].dtype == blank.dtype and i not in places)
-        places.append(own.get(id(var), next(fitting, spare)))
-        slots.setdefault(places[-1], blank)
-    return slots, places
+    def read(atom: Any) -> Array:
+        if isinstance(atom, core.Literal):
+            return _twice(np.asarray(atom.val, cast(Any, atom.aval).dtype))
+        return known[atom]
+
+    for eqn in jaxpr.eqns:
+        name, operands = eqn.primitive.name, list(map(read, eqn.invars))
+        if name == "jit":
+            results = _on_pairs(eqn.params["jaxpr"], operands)
+        else:
+            result = eqn.primitive.bind(*operands, **eqn.params)
+            results = [_with_one_reader(result) if name in _COSTLY else result]
+        known.update(zip(eqn.outvars, results, strict=True))
+    return list(map(read, jaxpr.outvars))
 
 
-def _zero(like: Any) -> np.ndarray:
+def _twice(value: Any) -> Array:
+    return lax.broadcast(value, (2,))
+
+
+def _zero(like: Array) -> np.ndarray:
     return np.zeros((), like.dtype)
+
+
+def _pick(a: list[Array], b: list[Array]) -> list[Array]:
+    """Either entry, but not an empty one, such as the reduction starts from."""
+    return [lax.select(b[0], q, p) for p, q in zip(a, b, strict=True)]
+
+
+def _with_one_reader(value: Array) -> Array:
+    """The same value. XLA fuses a costly operation only if one cheap operation alone reads it."""
+    if not jnp.issubdtype(value.dtype, jnp.floating):
+        return value
+    info = jnp.finfo(value.dtype)
+    return lax.reduce_precision(value, info.nexp, info.nmant)

@@ -9,6 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+from hypothesis import assume, example, given
+from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxcg
@@ -57,6 +59,39 @@ def test_a_kernel_computes_its_function_under_transformations():
     assert_array_equal(out["count"], 8)
     assert_array_equal(out["x"], x)
     assert_allclose(jax.grad(lambda x: fused(x, y[0], count)["r"])(x[0]), 3 / 5)
+
+
+def test_a_kernel_shares_costly_operations_and_constants_in_a_loop():
+    @one_kernel
+    def heron(square, root):
+        other = square / root
+        return (root + other) / 2, jnp.abs(root - other) / jnp.sqrt(square)
+
+    def solve(square):
+        return jax.lax.while_loop(
+            lambda state: state[1] > 1e-15, lambda state: heron(square, state[0]), (square, square)
+        )
+
+    assert_allclose(solve(np.float64(2))[0], np.sqrt(2), rtol=1e-15)
+    assert kernels(solve, np.float64(2)) <= 2  # the other is the loop's condition
+
+
+@one_kernel
+def quotient_root_negative(a, b):
+    return a / b, jnp.sqrt(a), -b
+
+
+@given(st.floats(allow_subnormal=False), st.floats(allow_subnormal=False))
+@example(-0.0, np.inf)
+@example(np.nan, 0.0)
+def test_a_kernel_rounds_as_numpy_does(a, b):
+    a, b = np.float64(a), np.float64(b)
+    with np.errstate(all="ignore"):
+        expected = np.array([a / b, np.sqrt(a), -b])
+    assume(not np.any((expected != 0) & (np.abs(expected) < np.finfo(float).tiny)))
+    found, is_number = np.array(quotient_root_negative(a, b)), ~np.isnan(expected)
+    assert_array_equal(found, expected)
+    assert_array_equal(np.signbit(found[is_number]), np.signbit(expected[is_number]))
 
 
 def test_a_kernel_takes_mixed_precisions_and_any_operation():
