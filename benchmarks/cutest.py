@@ -82,7 +82,7 @@ def summarise(kind: str, results: Results) -> None:
     large = [name for name in names if results["default"][name]["n"] >= 1000]
     reference, compared = next(iter(ON_HOST[kind])), [*JITTED[kind], *ON_HOST[kind]]
     tuning = cutest_problems.names(kind)[::2]
-    halves = {"All": names, "Not tuned on": [name for name in names if name not in tuning]}
+    halves = {"All": names, "The other half": [name for name in names if name not in tuning]}
     for title, among in halves.items():
         if not among:
             continue
@@ -99,14 +99,20 @@ def summarise(kind: str, results: Results) -> None:
         ]
         header = ["Solver", "Solved", "nf + 2 ng", "Time", "Time, n ≥ 1,000", "Median compile"]
         report.table(f"{title}: {len(among)} problems, against {reference}", header, rows)
+    tiny = [name for name in names if results["default"][name]["n"] <= 4]
+    sizes = {"all": names, "n ≤ 4": tiny, "n > 4": [name for name in names if name not in tiny]}
     pairs = [
         ("memory=0", "CG_DESCENT, memory 0", "evaluations"),
         ("default", "optax.lbfgs", "seconds"),
         ("default", "optax.lbfgs", "compile"),
         ("hfg", "optimistix CG", "compile"),
     ]
-    rows = [[*pair, ratio(results, *pair, names)] for pair in pairs if pair[1] in results]
-    report.table("Other ratios", ["Solver", "Against", "Of", "Ratio"], rows)
+    rows = [
+        [*pair, *(ratio(results, *pair, among) for among in sizes.values())]
+        for pair in pairs
+        if pair[1] in results
+    ]
+    report.table("Other ratios", ["Solver", "Against", "Of", *sizes], rows)
 
 
 def plot_profiles(kind: str, results: Results, path: Path) -> None:
