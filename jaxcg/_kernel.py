@@ -72,6 +72,7 @@ def _is_arithmetic(jaxpr: core.Jaxpr) -> bool:
 def _as_reduction(function: Any, traced: core.ClosedJaxpr, inputs: list[Array]) -> Any:
     # XLA would turn pairs of equal entries back into scalars, and move constant ones out of the
     # solver's loop into kernels of their own. Only LLVM, after it, sees that `full` always holds.
+    # So the last input should be one that changes from pass to pass.
     zero = inputs[-1].astype(bool).astype(np.int32) >> 1
     full = (lax.iota(np.int32, 2) & zero) == 0
     pairs = [lax.select(full, _twice(a), _twice(_zero(a))) for a in inputs]
