@@ -13,6 +13,7 @@ from numpy.testing import assert_allclose
 
 import jaxcg
 from jaxcg import RULES
+from jaxcg.rules.restart import keeps_to_plane
 from tests.functions import START, quadratic, random_spd, rosenbrock
 
 
@@ -258,6 +259,55 @@ def test_the_papers_rules_restart_as_powell_says(beta):
     due = np.abs(np.sum(g[1:] * g[:-1], axis=1)) >= 0.2 * np.sum(g[1:] ** 2, axis=1)
     assert 0 < due.sum() < 20
     assert history.restart[1:].tolist() == due.tolist()
+
+
+def test_auto_restarts_as_powell_says_where_the_gradient_leaves_the_plane():
+    x0 = np.array([-1.2, 1.0, -1.21, 1.0])  # two valleys, nearly in step
+    iterates = []
+    res = jaxcg.minimize(
+        rosenbrock, x0, memory=0, callback=iterates.append, history=True, maxiter=30
+    )
+    x = np.array([x0, *(it.x for it in iterates)])
+    g = np.array(jax.vmap(jax.grad(rosenbrock))(x))
+    due = np.abs(np.sum(g[1:] * g[:-1], axis=1)) >= 0.5 * np.sum(g[1:] ** 2, axis=1)
+    # QR gives the gradient's parts along the step, across it in the plane, and out of the plane.
+    parts = np.array(
+        [
+            np.linalg.qr(np.c_[s, a, b], "r")[:, 2]
+            for s, a, b in zip(np.diff(x, axis=0), g, g[1:], strict=False)
+        ]
+    )
+    stays = (parts[:, 1] ** 2 >= 99 * parts[:, 2] ** 2) & ~np.array(res.history.restart[:-1])
+    assert (due & stays).any() and (due & ~stays).any()
+    assert res.history.restart[1:].tolist() == (due & ~stays).tolist()
+
+
+def test_auto_follows_a_valley_in_fewer_steps_than_with_the_users_powell_restart():
+    plane, _ = np.linalg.qr(np.random.default_rng(0).normal(size=(50, 2)))
+    starts = (START + np.random.default_rng(1).uniform(-0.3, 0.3, (16, 2))) @ plane.T
+
+    def evaluations(restart):
+        res = jax.vmap(
+            lambda x0: jaxcg.minimize(
+                lambda x: rosenbrock(x @ plane), x0, memory=0, restart=restart, gtol=1e-8
+            )
+        )(starts)
+        assert_allclose(res.x @ plane, 1, atol=1e-6)
+        return int(res.nfev.sum())
+
+    assert evaluations(None) < 0.9 * evaluations(jaxcg.Restart(powell=0.5))
+
+
+@given(steps(), st.floats(-0.45, 0.45), st.floats(-20, 20))
+def test_a_gradient_keeps_to_the_plane_only_if_it_lies_there(step, slope_left, exponent):
+    other, g0, d, alpha = (10**exponent * a for a in step)
+    along, across, out = np.linalg.qr(np.c_[d, g0, other])[0].T * norm(g0)
+    along *= (g0 @ d) / (along @ d)
+    assert keeps_to_plane(products(across + slope_left * along, g0, d, alpha))
+    assert not keeps_to_plane(products(across + out / 5 + slope_left * along, g0, d, alpha))
+    # A short step, as without a search; and a restart, after which there is no plane.
+    assert not keeps_to_plane(products(across + 0.9 * along, g0, d, alpha))
+    assert not keeps_to_plane(products(across, g0, -g0 * 1.1 + across * 1e-6, alpha))
 
 
 def test_periodic_restarts():

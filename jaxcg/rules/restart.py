@@ -47,6 +47,18 @@ def is_due(restart: Restart, p: Products, age: Array) -> Array:
     return due
 
 
+def keeps_to_plane(p: Products) -> Array:
+    """Whether a near-exact search left `g` in the plane of `g₀` and `d`, as in a curved valley.
+
+    In a plane the direction conjugate to `d` is unique, so `d` holds no stale error to drop.
+    """
+    # Products of the gradients' parts that lie across `d`.
+    gg, g0g0 = p.gg - p.gd * (p.gd / p.dd), p.g0g0 - p.g0d * (p.g0d / p.dd)
+    gg0 = p.gg0 - p.gd * (p.g0d / p.dd)
+    spanned = g0g0 > float(jnp.finfo(gg.dtype).eps) ** 0.5 * p.g0g0  # not so after a restart
+    return spanned & (gg0 * (gg0 / g0g0) >= 0.99 * gg) & (jnp.abs(p.gd) <= -0.5 * p.g0d)
+
+
 def descends(p: Products, theta: Array, beta: Array) -> Array:
     """Whether `−θ g + β d` is finite, and downhill by more than its own rounding error."""
     g, d = jnp.sqrt(p.gg), jnp.sqrt(p.dd)

@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax import Array
 
 from jaxcg import _vectors as vectors
 from jaxcg._checks import check_static_count, in_dtype
@@ -15,8 +16,9 @@ from jaxcg.line_search import find_search
 from jaxcg.line_search.base import LineSearch
 from jaxcg.line_search.wolfe import StrongWolfe, Wolfe
 from jaxcg.rules import RULES, find_rule
+from jaxcg.rules.modern import hz6
 from jaxcg.rules.products import Products, Rule, coefficients
-from jaxcg.rules.restart import Restart, own_restart
+from jaxcg.rules.restart import Restart, keeps_to_plane, own_restart
 from jaxcg.solver.direction import Steering
 from jaxcg.solver.memory import Dense, Diagonal, Memory, Pairs
 
@@ -73,9 +75,15 @@ def choose_steering(
         return Steering(_as_pytree(rule, dtype), restart, preconditioner, metric, pairs)
     if memory is None:
         metric, pairs = automatic_metric(x, preconditioner is not None, bounded)
-    restart = restart or Restart(powell=0.5, every=min(6 * max(vectors.size(x), 1), 2**30))
-    rule = None if metric in (Pairs, Dense) else _as_pytree(RULES["hz6"], dtype)
+    rule = jax.tree_util.Partial(hz6 if restart else _hz6_with_restarts)
+    restart = restart or Restart(powell=None, every=min(6 * max(vectors.size(x), 1), 2**30))
+    rule = None if metric in (Pairs, Dense) else rule
     return Steering(rule, in_dtype(restart, dtype), preconditioner, metric, pairs)
+
+
+def _hz6_with_restarts(p: Products) -> Array:
+    """Powell's test fires often along a curved valley, where a restart costs more than it gains."""
+    return jnp.where((jnp.abs(p.gg0) >= 0.5 * p.gg) & ~keeps_to_plane(p), 0, hz6(p))
 
 
 def choose_search(
