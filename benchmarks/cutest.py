@@ -148,15 +148,18 @@ def main() -> None:
     parser.add_argument(
         "--jitter", type=float, default=0.0, help="perturb the starts by this share"
     )
+    parser.add_argument("--seed", type=int, default=0, help="of that perturbation")
     parser.add_argument("--every", type=int, default=1, help="take every k-th problem")
     options = parser.parse_args()
     report.start()
     kind, names = options.kind, cutest_problems.names(options.kind)[:: options.every]
-    path = report.RESULTS / f"cutest-{kind}-{options.every}-{options.jitter:g}.csv"
+    draw = f"-{options.seed}" if options.seed else ""
+    path = report.RESULTS / f"cutest-{kind}-{options.every}-{options.jitter:g}{draw}.csv"
     if not path.exists():
         path.write_text(",".join(COLUMNS) + "\n")
     done = read(path).get("default", {})
-    for problem in cutest_problems.load(kind, [n for n in names if n not in done], options.jitter):
+    left = [name for name in names if name not in done]
+    for problem in cutest_problems.load(kind, left, options.jitter, options.seed):
         sample = kind == "unconstrained" and problem.name in names[::5]
         rows = list(measure(kind, problem, compile_others=sample))
         with path.open("a", newline="") as file:

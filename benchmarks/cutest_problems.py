@@ -25,12 +25,12 @@ def names(kind: str) -> list[str]:
     return (Path(__file__).parent / f"cutest-{kind}.txt").read_text().split()
 
 
-def load(kind: str, wanted: list[str], jitter: float = 0.0) -> Iterator[Problem]:
+def load(kind: str, wanted: list[str], jitter: float = 0.0, seed: int = 0) -> Iterator[Problem]:
     """`kind` is "unconstrained" or "bounded". `jitter` perturbs the starts, relatively."""
     for name in wanted:
         problem = next(getattr(p, name) for p in _packages(kind) if hasattr(p, name))()
         x0 = jnp.asarray(problem.y0, float)
-        x0 *= 1 + jitter * np.random.default_rng(0).uniform(-1, 1, x0.shape)
+        x0 *= 1 + jitter * np.random.default_rng(seed).uniform(-1, 1, x0.shape)
         bounds = None
         if kind == "bounded":
             lower, upper = (jnp.asarray(side, float) for side in problem.bounds)
