@@ -29,13 +29,17 @@ def load(kind: str, wanted: list[str], jitter: float = 0.0, seed: int = 0) -> It
     """`kind` is "unconstrained" or "bounded". `jitter` perturbs the starts, relatively."""
     for name in wanted:
         problem = next(getattr(p, name) for p in _packages(kind) if hasattr(p, name))()
-        x0 = jnp.asarray(problem.y0, float)
-        x0 *= 1 + jitter * np.random.default_rng(seed).uniform(-1, 1, x0.shape)
+        x0 = moved(jnp.asarray(problem.y0, float), jitter, seed)
         bounds = None
         if kind == "bounded":
             lower, upper = (jnp.asarray(side, float) for side in problem.bounds)
             bounds, x0 = (lower, upper), jnp.clip(x0, lower, upper)
         yield Problem(name, lambda x, p=problem, a=problem.args: p.objective(x, a), x0, bounds)
+
+
+def moved(x0: Array, jitter: float, seed: int = 0) -> Array:
+    """`x0` with each entry changed by up to the share `jitter` of itself."""
+    return x0 * (1 + jitter * np.random.default_rng(seed).uniform(-1, 1, x0.shape))
 
 
 def error(x: Array, g: np.ndarray, bounds: tuple[Array, Array] | None) -> float:

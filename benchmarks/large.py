@@ -10,6 +10,7 @@ from jax import Array
 
 import jaxcg
 from benchmarks import report, solvers
+from benchmarks.cutest_problems import moved
 from benchmarks.solvers import Fun, Timing
 
 
@@ -101,7 +102,9 @@ def many_leaves(count: int = 500) -> Iterator[list[Any]]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--no-peers", action="store_true", help="time jaxcg alone")
-    peers = not parser.parse_args().no_peers
+    parser.add_argument("--jitter", type=float, default=0.0, help="move the starts by this share")
+    options = parser.parse_args()
+    peers = not options.no_peers
     report.start()
     header = [
         "Solver",
@@ -113,8 +116,8 @@ def main() -> None:
         "Vectors",
     ]
     for name, fun, x0 in problems(10**6):
-        report.table(name, header, compare(fun, x0, peers))
-    if peers:
+        report.table(name, header, compare(fun, moved(x0, options.jitter), peers))
+    if peers and not options.jitter:
         report.table("Growth", ["n", "ms per evaluation", "MB held"], growth())
         report.table(
             "500 leaves", ["Objective", "Its gradient alone", "The default"], many_leaves()
