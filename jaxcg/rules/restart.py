@@ -41,10 +41,15 @@ def is_due(restart: Restart, p: Products, age: Array) -> Array:
     """Whether to restart, `age` iterations after the last restart."""
     due = jnp.asarray(False)
     if restart.powell is not None:
-        due |= jnp.abs(p.gg0) >= jnp.asarray(restart.powell, p.gg.dtype) * p.gg
+        due |= lost_orthogonality(p, restart.powell)
     if restart.every is not None:
         due |= age.astype(p.gg.dtype) >= jnp.asarray(restart.every, p.gg.dtype)
     return due
+
+
+def lost_orthogonality(p: Products, threshold: float | Array) -> Array:
+    """Powell's test."""
+    return jnp.abs(p.gg0) >= jnp.asarray(threshold, p.gg.dtype) * p.gg
 
 
 def keeps_to_plane(p: Products) -> Array:

@@ -18,7 +18,7 @@ from jaxcg.line_search.wolfe import StrongWolfe, Wolfe
 from jaxcg.rules import RULES, find_rule
 from jaxcg.rules.modern import hz6
 from jaxcg.rules.products import Products, Rule, coefficients
-from jaxcg.rules.restart import Restart, keeps_to_plane, own_restart
+from jaxcg.rules.restart import Restart, keeps_to_plane, lost_orthogonality, own_restart
 from jaxcg.solver.direction import Steering
 from jaxcg.solver.memory import Dense, Diagonal, Memory, Pairs
 
@@ -83,7 +83,7 @@ def choose_steering(
 
 def _hz6_with_restarts(p: Products) -> Array:
     """Powell's test fires often along a curved valley, where a restart costs more than it gains."""
-    return jnp.where((jnp.abs(p.gg0) >= 0.5 * p.gg) & ~keeps_to_plane(p), 0, hz6(p))
+    return jnp.where(lost_orthogonality(p, 0.5) & ~keeps_to_plane(p), 0, hz6(p))
 
 
 def choose_search(
