@@ -7,6 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxcg
+import jaxcg.problems
 
 
 def bowl(x, stiffness):
@@ -76,6 +77,13 @@ def test_weights_that_chase_a_front_cost_little():
     learning, plain = (jaxcg.minimize(chain, x0, memory=m, gtol=1e-6) for m in (None, 0))
     assert learning.success and plain.success
     assert int(learning.nfev) < 1.15 * int(plain.nfev)
+
+
+def test_weights_do_not_go_on_chasing_their_own_restarts():
+    wolfe = jaxcg.problems.get("wolfe", 10_000)
+    learning, plain = (jaxcg.minimize(wolfe.fun, wolfe.x0, memory=m, gtol=1e-6) for m in (None, 0))
+    assert learning.success and plain.success
+    assert int(learning.nfev) < 2 * int(plain.nfev)
 
 
 def test_the_level_of_the_weights_does_not_drift():

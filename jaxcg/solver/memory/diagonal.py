@@ -21,7 +21,8 @@ _SETTLED = 32  # iterations without a change; until then every step is a sample
 _DECAY = 0.9  # per sample, of the sums of squares
 _LARGEST_CHANGE = 10.0  # of a weight in one review
 _LIFETIME = 256  # iterations; weights shape the steps that judge them, so bad ones can persist
-_AGE, _WARY = 2**24 - 1, 2**29  # the bits of `learnt`
+# The bits of `learnt`. Changes are counted below `_WARY`, so that every sixteenth sets it.
+_AGE, _CHANGE, _WARY = 2**24 - 1, 2**25, 2**29
 
 
 class Diagonal(NamedTuple):
@@ -32,13 +33,14 @@ class Diagonal(NamedTuple):
     remove a larger factor of the misfit than they leave.
 
     Weights that come to fit worse than none were chasing something that passes, such as a front.
-    They are dropped, and the next must gain more.
+    They are dropped, and the next must gain more. So must the next after many changes, since
+    weights can also chase the zigzag that their own restarts cause.
     """
 
     weights: Tree
     ss: Tree
     yy: Tree
-    learnt: Array  # the iterations since the weights changed, and whether they did harm
+    learnt: Array  # the iterations since the weights changed, the changes, and whether to be wary
 
     @property
     def age(self) -> Array:
@@ -102,7 +104,9 @@ class Diagonal(NamedTuple):
         proposed = vectors.scale(jnp.sqrt(new_sws / ss) * jnp.sqrt(yy / new_ywy), proposed)
         uniform = jax.tree.map(jnp.ones_like, proposed)
         weights = select(adopt, proposed, select(harmful | forget, uniform, self.weights))
-        return weights, first((adopt, 0), (harmful, _WARY), (forget, wary), default=self.learnt)
+        changes = (self.learnt & (_WARY - _CHANGE)) + _CHANGE
+        learnt = first((adopt, changes), (harmful, _WARY), (forget, wary), default=self.learnt)
+        return weights, learnt
 
 
 def _squares(secant: Secant, share: Array) -> tuple[Tree, Tree]:
