@@ -269,7 +269,7 @@ def test_auto_restarts_as_powell_says_where_the_gradient_leaves_the_plane():
     )
     x = np.array([x0, *(it.x for it in iterates)])
     g = np.array(jax.vmap(jax.grad(rosenbrock))(x))
-    due = np.abs(np.sum(g[1:] * g[:-1], axis=1)) >= 0.5 * np.sum(g[1:] ** 2, axis=1)
+    due = np.abs(np.sum(g[1:] * g[:-1], axis=1)) >= 0.9 * np.sum(g[1:] ** 2, axis=1)
     # QR gives the gradient's parts along the step, across it in the plane, and out of the plane.
     parts = np.array(
         [
@@ -308,6 +308,18 @@ def test_a_gradient_keeps_to_the_plane_only_if_it_lies_there(step, slope_left, e
     # A short step, as without a search; and a restart, after which there is no plane.
     assert not keeps_to_plane(products(across + 0.9 * along, g0, d, alpha))
     assert not keeps_to_plane(products(across, g0, -g0 * 1.1 + across * 1e-6, alpha))
+
+
+def test_auto_keeps_beta_below_dai_and_yuans():
+    iterates, x0 = [], np.random.default_rng(0).uniform(-2, 2, 20)
+    res = jaxcg.minimize(
+        rosenbrock, x0, memory=0, callback=iterates.append, history=True, maxiter=40
+    )
+    x = np.array([x0, *(it.x for it in iterates)])
+    g = np.array(jax.vmap(jax.grad(rosenbrock))(x))
+    d = np.diff(x, axis=0) / np.array(res.history.step[1:, None])
+    share = res.history.beta[1:] * np.sum(d * np.diff(g, axis=0), 1) / np.sum(g[1:] ** 2, 1)
+    assert_allclose(share.max(), 1, rtol=1e-6)
 
 
 def test_periodic_restarts():

@@ -81,6 +81,9 @@ class Options:
         if maxiter is None:
             maxiter = min(max(20 * vectors.size(x), 10_000), 1_000_000)
         monitored = self.callback is not None or self.progress
+        shortcuts = method.takes_shortcuts(self.beta, self.line_search)
+        # A callback is promised true values, so it rules out interpolated iterates.
+        shortcuts &= self.callback is None and self.bounds is None
         criteria = Criteria(
             line_search=in_dtype(search, dtype),
             gtol=None if self.gtol is None else as_scalar(self.gtol, dtype),
@@ -88,10 +91,8 @@ class Options:
             maxfev=None if self.maxfev is None else as_count(self.maxfev),
             n=as_scalar(vectors.size(x), dtype),
             precision=vectors.coarsest_dtype(objective.output[:2]),
-            # A callback is promised true values, so it rules out interpolated iterates.
-            shortcuts=method.takes_shortcuts(self.beta, self.line_search)
-            and self.callback is None
-            and self.bounds is None,
+            shortcuts=shortcuts,
+            tracks_misfit=shortcuts and self.restart is None and not steering.is_quasi_newton,
         )
         return Problem(
             objective=objective,

@@ -32,7 +32,7 @@ class Search(NamedTuple):
     outcome: Array
     trials: Array
     has_slope: Array  # whether the next trial includes the gradient
-    origin: Point
+    origin: Point  # at step 0; the solver may keep a number of its own in that field
     low: Point  # the best trial that gave sufficient decrease
     high: Point  # the other end of the bracket; its step is infinite until there is one
     best_step: Array  # where the lowest finite value was seen

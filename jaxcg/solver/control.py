@@ -11,7 +11,7 @@ from jaxcg._kernel import one_kernel
 from jaxcg.line_search import base as searches
 from jaxcg.line_search.base import Outcome, Search
 from jaxcg.line_search.first_trial import LastStep, first_trial
-from jaxcg.solver import probe, shortcut, stopping
+from jaxcg.solver import probe, shortcut, staleness, stopping
 from jaxcg.solver.direction import Heading, Landing
 from jaxcg.solver.precision import noise_at
 from jaxcg.solver.result import Status
@@ -28,6 +28,7 @@ class Verdict(NamedTuple):
     moves: Array  # whether it becomes the iterate
     retreats: Array  # whether it shows that the iterate must be given up
     ratio: Array  # the step to take over the trial's step: 1 unless there is a shortcut
+    error: Array  # of the slope that a shortcut gives, as a share of the origin's
     landing: Landing
     heading: Heading  # of the direction that the step took
     last: LastStep
@@ -66,25 +67,33 @@ def judge(
     moves = taken & (stopping.is_finite(reading) | (control.search.step == 0))
     moves |= control.is_in(Phase.SEARCH) & (search.outcome == int(Outcome.ACCEPTED))
     ratio, retreats = jnp.ones_like(control.value), jnp.asarray(False)
+    misfit = shortcut.misfit(control.search, reading)
     if criteria.shortcuts:
         retreats = shortcut.is_checking(control) & shortcut.is_lost(control, reading)
         stayed = select(retreats, shortcut.given_up(stayed), stayed)
-        ratio = shortcut.ratio(criteria, control, reading)
+        ratio = shortcut.ratio(criteria, control, reading, misfit)
         reading = shortcut.reading_at(ratio, control, reading)
         moves = (moves & ~retreats) | (ratio != 1)
+    step, moved = ratio * control.search.step, _after_move(criteria, control, reading, ratio)
+    restart, error = taken | control.watch.probing | reading.bent, jnp.zeros_like(step)
+    if criteria.tracks_misfit:
+        worst = jnp.maximum(misfit, staleness.recall(control.search, heading))
+        restart |= staleness.is_stale(control.search, step, worst)
+        moved = moved._replace(search=staleness.remember(moved.search, worst))
+        error = shortcut.error(control.search, ratio, misfit)
     landing = Landing(
-        step=ratio * control.search.step,
+        step=step,
         slope=reading.slope,
         scale=vectors.safe_scale(reading.g_sum / criteria.n),
-        restart=taken | control.watch.probing | reading.bent,
+        restart=restart,
         forget=taken & ~control.interpolated,
     )
     informative = control.is_in(Phase.SEARCH) & ~control.watch.probing
     last = LastStep.along(heading.line, jnp.where(informative, landing.step, 0), landing.slope)
-    moved = _after_move(criteria, control, reading, ratio)
     after = stopping.with_limits(criteria, like(select(moves, moved, stayed), control))
     control = select(active, after, before)
-    return Verdict(moves & active, retreats & active, ratio, landing, heading, last, control)
+    moves, retreats = moves & active, retreats & active
+    return Verdict(moves, retreats, ratio, error, landing, heading, last, control)
 
 
 def _search_step(criteria: Criteria, control: Control, reading: Reading) -> Search:
@@ -159,8 +168,9 @@ def follow(criteria: Criteria, verdict: Verdict, new: Heading) -> Control:
     step = jnp.where(control.is_in(Phase.SEARCH), step, control.search.step)
     aimed = control._replace(search=searches.aimed(control.search, new.line.slope, step))
     if criteria.shortcuts:
-        # An interpolated gradient that has cancelled is mostly error.
-        aimed = select(control.interpolated & (new.gg < 1e-6 * old.gg), aimed.at_iterate(), aimed)
+        # An interpolated gradient that has cancelled is mostly error, more so across the line.
+        cancelled = new.gg < jnp.maximum(10 * verdict.error, 1e-3) ** 2 * old.gg
+        aimed = select(control.interpolated & cancelled, aimed.at_iterate(), aimed)
     return select(verdict.moves, aimed, control)
 
 

@@ -16,6 +16,7 @@ from jaxcg.line_search import find_search
 from jaxcg.line_search.base import LineSearch
 from jaxcg.line_search.wolfe import StrongWolfe, Wolfe
 from jaxcg.rules import RULES, find_rule
+from jaxcg.rules.classical import dy
 from jaxcg.rules.modern import hz6
 from jaxcg.rules.products import Products, Rule, coefficients
 from jaxcg.rules.restart import Restart, keeps_to_plane, lost_orthogonality, own_restart
@@ -82,8 +83,9 @@ def choose_steering(
 
 
 def _hz6_with_restarts(p: Products) -> Array:
-    """Powell's test fires often along a curved valley, where a restart costs more than it gains."""
-    return jnp.where(lost_orthogonality(p, 0.5) & ~keeps_to_plane(p), 0, hz6(p))
+    """Where conjugacy slips, capping β loses less than a restart. A curved valley needs neither."""
+    capped = jnp.where(lost_orthogonality(p, 0.9), 0, jnp.minimum(hz6(p), dy(p)))
+    return jnp.where(keeps_to_plane(p), hz6(p), capped)
 
 
 def choose_search(

@@ -16,19 +16,28 @@ from jax import Array
 
 from jaxcg import _vectors as vectors
 from jaxcg._vectors import Tree
-from jaxcg.line_search.base import Outcome
+from jaxcg.line_search.base import Outcome, Search
 from jaxcg.solver.state import Control, Criteria, Phase
 from jaxcg.solver.stopping import is_finite
 from jaxcg.solver.trial import Reading
 
 
-def ratio(criteria: Criteria, control: Control, reading: Reading) -> Array:
+def misfit(search: Search, reading: Reading) -> Array:
+    """How far the trial's value is from that of the parabola with the two slopes, beyond noise."""
+    origin = search.origin
+    change = search.step * (origin.slope + reading.slope) / 2
+    return jnp.maximum(jnp.abs(reading.value - origin.value - change) - search.noise, 0)
+
+
+def ratio(criteria: Criteria, control: Control, reading: Reading, misfit: Array) -> Array:
     """The step to the line's minimiser over the trial's step; 1 where there is no shortcut."""
-    origin, step = control.search.origin, control.search.step
-    secant = origin.slope / (origin.slope - reading.slope)
-    misfit = jnp.abs(reading.value - origin.value - step * (origin.slope + reading.slope) / 2)
-    decrease = -step * origin.slope
-    allowed = 1e-3 * decrease * jnp.minimum(secant, 1 / secant**2) + control.search.noise
+    search = control.search
+    secant = search.origin.slope / (search.origin.slope - reading.slope)
+    if criteria.tracks_misfit:
+        # CG wants exact steps, and a trial near the minimiser asks little of the parabola.
+        allowed = jnp.minimum(3e-3 * jnp.minimum(secant, 1 / secant) / jnp.abs(1 - secant), 0.1)
+    else:
+        allowed = 1e-3 * jnp.minimum(secant, 1 / secant**2)
     last = control.nit + 1 >= criteria.maxiter
     if criteria.maxfev is not None:
         last |= control.nfev + 1 >= criteria.maxfev
@@ -36,11 +45,16 @@ def ratio(criteria: Criteria, control: Control, reading: Reading) -> Array:
         control.is_in(Phase.SEARCH)
         & (control.drift >= 0)
         & (secant > 0.01)
-        & (misfit <= allowed)
+        & (misfit <= allowed * -search.step * search.origin.slope)
         & (drift(control, secant) < criteria.eps**-0.25)
         & ~(reading.passed | last | control.watch.probing)
     )
     return jnp.where(applies, secant, 1)
+
+
+def error(search: Search, ratio: Array, misfit: Array) -> Array:
+    """The relative error of the slope interpolated at `ratio`, if the line is a cubic."""
+    return 6 * ratio * jnp.abs(1 - ratio) * (misfit / (-search.step * search.origin.slope))
 
 
 def drift(control: Control, ratio: Array) -> Array:

@@ -39,6 +39,7 @@ class Criteria:
     n: Array  # the number of variables, in the dtype of the solver's scalars
     precision: jnp.dtype = static()  # the dtype that limits the accuracy
     shortcuts: bool = static()
+    tracks_misfit: bool = static()  # bolder shortcuts, and restarts to clear what errors they leave
 
     @property
     def eps(self) -> float:
