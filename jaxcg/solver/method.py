@@ -84,8 +84,9 @@ def choose_steering(
 
 def _hz6_with_restarts(p: Products) -> Array:
     """Where conjugacy slips, capping β loses less than a restart. A curved valley needs neither."""
-    capped = jnp.where(lost_orthogonality(p, 0.9), 0, jnp.minimum(hz6(p), dy(p)))
-    return jnp.where(keeps_to_plane(p), hz6(p), capped)
+    beta = hz6(p)
+    capped = jnp.where(lost_orthogonality(p, 0.9), 0, jnp.minimum(beta, dy(p)))
+    return jnp.where(keeps_to_plane(p), beta, capped)
 
 
 def choose_search(

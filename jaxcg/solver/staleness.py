@@ -1,9 +1,9 @@
 """The restart of `beta="auto"` for a direction that was built on another quadratic.
 
 After steps on which the function was not quadratic, CG converges only linearly even where it is.
-Successive gradients stay orthogonal, so Powell's test does not notice.
-The values do: a direction is stale once a step gains far less than the worst misfit of a parabola
-to any line since the last restart. A quadratic has no misfit, so linear CG is never interrupted.
+Successive gradients stay orthogonal, so Powell's test does not notice. The values do: a direction
+is stale once a step gains far less than the worst misfit of a parabola to any line since the last
+restart. A quadratic has no misfit, so linear CG is never interrupted.
 """
 
 import jax.numpy as jnp
