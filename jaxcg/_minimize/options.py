@@ -81,7 +81,7 @@ class Options:
         if maxiter is None:
             maxiter = min(max(20 * vectors.size(x), 10_000), 1_000_000)
         monitored = self.callback is not None or self.progress
-        shortcuts = method.takes_shortcuts(self.beta, self.line_search)
+        shortcuts = method.uses_own_search(self.beta, self.line_search)
         # A callback is promised true values, so it rules out interpolated iterates.
         shortcuts &= self.callback is None and self.bounds is None
         criteria = Criteria(

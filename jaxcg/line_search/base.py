@@ -86,6 +86,14 @@ def is_finite(trial: Point) -> Array:
     return jnp.isfinite(trial.value) & jnp.isfinite(trial.slope)
 
 
+def flattens_toward_edge(search: Search, point: Point) -> Array:
+    """Whether the bracket ends outside the domain, and the slope at `point` is easing off.
+
+    A minimum may then lie just inside, as for `x log x`. If it steepens, as for `log x`, none does.
+    """
+    return ~is_finite(search.high) & (point.slope > search.origin.slope)
+
+
 def observed_noise(search: Search, typical: Array) -> Array:
     """The jump in value across a failed search's last bracket, if slopes cannot explain it.
 

@@ -21,7 +21,9 @@ from jaxcg.line_search.base import (
     constant,
     decreases,
     end,
+    flattens_toward_edge,
     is_finite,
+    is_noise,
 )
 from jaxcg.line_search.interpolation import extrapolate, interpolate
 
@@ -94,6 +96,20 @@ class StrongWolfe(_WolfeConstants):
     def _conditions(self, search: Search, trial: Point) -> tuple[Array, Array]:
         flat = jnp.abs(trial.slope) <= -constant(self.c2, search) * search.origin.slope
         return decreases(search, trial, constant(self.c1, search)), flat
+
+
+@register_options
+@dataclasses.dataclass(frozen=True)
+class InteriorWolfe(StrongWolfe):
+    """The search of `"auto"`: strong Wolfe, but after a trial outside the domain it backtracks.
+
+    The slope may flatten only at the very edge, where the next steps would have no room.
+    """
+
+    def _conditions(self, search: Search, trial: Point) -> tuple[Array, Array]:
+        sufficient, flat = super()._conditions(search, trial)
+        falling = (trial.slope < 0) & ~is_noise(search, trial.value, search.origin.value)
+        return sufficient, flat | (flattens_toward_edge(search, trial) & falling)
 
 
 @register_options

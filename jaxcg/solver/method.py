@@ -14,7 +14,7 @@ from jaxcg._staging import stage
 from jaxcg._vectors import Operator, Tree
 from jaxcg.line_search import find_search
 from jaxcg.line_search.base import LineSearch
-from jaxcg.line_search.wolfe import StrongWolfe, Wolfe
+from jaxcg.line_search.wolfe import InteriorWolfe, StrongWolfe, Wolfe
 from jaxcg.rules import RULES, find_rule
 from jaxcg.rules.classical import dy
 from jaxcg.rules.modern import hz6
@@ -100,10 +100,11 @@ def choose_search(
     # where they matter, on quadratic lines, and a quasi-Newton direction needs none.
     c2 = (0.9 if quasi_newton else 0.3) if is_auto(beta) else search.c2
     first_trial = "one" if quasi_newton else "cautious" if is_auto(beta) else search.first_trial
-    return dataclasses.replace(search, c2=c2, first_trial=first_trial)
+    kind = InteriorWolfe if uses_own_search(beta, line_search) else type(search)
+    return kind(c2=c2, first_trial=first_trial)
 
 
-def takes_shortcuts(beta: str | Rule, line_search: str | LineSearch) -> bool:
+def uses_own_search(beta: str | Rule, line_search: str | LineSearch) -> bool:
     return is_auto(beta) and isinstance(line_search, str) and line_search.lower() == "strong_wolfe"
 
 

@@ -50,7 +50,7 @@ _MESSAGES = {
     Status.MAX_EVALUATIONS: "Reached the evaluation limit. Raise maxfev.",
     Status.LINE_SEARCH_FAILED: (
         "The line search failed. Check the gradient: it may be wrong, or the function may have a "
-        "kink or be noisy here."
+        "kink or be noisy here. If this is the edge of its domain, pass bounds."
     ),
     Status.NOT_FINITE: "Not finite at the start: x0, its value or its gradient holds NaN or inf.",
     Status.UNBOUNDED: "The function appears to be unbounded below.",

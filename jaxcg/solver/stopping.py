@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcg._control import first, like, select
-from jaxcg.line_search.base import Outcome, observed_noise
+from jaxcg.line_search.base import Outcome, flattens_toward_edge, observed_noise
 from jaxcg.solver.precision import noise_at, tolerances
 from jaxcg.solver.result import Status
 from jaxcg.solver.state import Control, Criteria, Phase, Watch
@@ -36,6 +36,8 @@ def observe(criteria: Criteria, control: Control, reading: Reading) -> Watch:
     # A search from interpolated values may fail through their errors alone.
     failed = (control.search.outcome == int(Outcome.FAILED)) & ~control.interpolated
     lower = value < watch.record_value - noise_at(criteria.precision, value, watch.noise)
+    # One that the edge of the domain cut short is no sign of trouble while the value falls.
+    failed &= ~(lower & flattens_toward_edge(control.search, control.search.low))
     flatter = magnitude < 0.9 * watch.record_magnitude
     accepted = control.is_in(Phase.SEARCH)
     recovered = (lower | flatter) & accepted
