@@ -86,12 +86,17 @@ def is_finite(trial: Point) -> Array:
     return jnp.isfinite(trial.value) & jnp.isfinite(trial.slope)
 
 
+def has_met_edge(search: Search) -> Array:
+    """Whether the bracket ends outside the function's domain."""
+    return ~is_finite(search.high)
+
+
 def flattens_toward_edge(search: Search, point: Point) -> Array:
-    """Whether the bracket ends outside the domain, and the slope at `point` is easing off.
+    """Whether the search has met the edge, and the slope at `point` is easing off.
 
     A minimum may then lie just inside, as for `x log x`. If it steepens, as for `log x`, none does.
     """
-    return ~is_finite(search.high) & (point.slope > search.origin.slope)
+    return has_met_edge(search) & (point.slope > search.origin.slope)
 
 
 def observed_noise(search: Search, typical: Array) -> Array:

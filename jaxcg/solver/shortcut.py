@@ -16,10 +16,13 @@ from jax import Array
 
 from jaxcg import _vectors as vectors
 from jaxcg._vectors import Tree
-from jaxcg.line_search.base import Outcome, Search
+from jaxcg.line_search.base import Outcome, Search, has_met_edge
 from jaxcg.solver.state import Control, Criteria, Phase
 from jaxcg.solver.stopping import is_finite
 from jaxcg.solver.trial import Reading
+
+# On an ill-conditioned quadratic, CG suffers from errors in the gradient far below its own size.
+_MOST_DRIFT = 50
 
 
 def misfit(search: Search, reading: Reading) -> Array:
@@ -45,8 +48,9 @@ def ratio(criteria: Criteria, control: Control, reading: Reading, misfit: Array)
         control.is_in(Phase.SEARCH)
         & (control.drift >= 0)
         & (secant > 0.01)
+        & ((secant < 1) | ~has_met_edge(search))
         & (misfit <= allowed * -search.step * search.origin.slope)
-        & (drift(control, secant) < criteria.eps**-0.25)
+        & (drift(control, secant) < min(_MOST_DRIFT, criteria.eps**-0.25))
         & ~(reading.passed | last | control.watch.probing)
     )
     return jnp.where(applies, secant, 1)
