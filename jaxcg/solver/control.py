@@ -169,7 +169,8 @@ def follow(criteria: Criteria, verdict: Verdict, new: Heading) -> Control:
     aimed = control._replace(search=searches.aimed(control.search, new.line.slope, step))
     if criteria.shortcuts:
         # An interpolated gradient that has cancelled is mostly error, more so across the line.
-        cancelled = new.gg < jnp.maximum(10 * verdict.error, 1e-3) ** 2 * old.gg
+        least = jnp.maximum(10 * verdict.error, shortcut.least_share(criteria))
+        cancelled = new.gg < least**2 * old.gg
         aimed = select(control.interpolated & cancelled, aimed.at_iterate(), aimed)
     return select(verdict.moves, aimed, control)
 

@@ -25,6 +25,12 @@ from jaxcg.solver.trial import Reading
 _MOST_DRIFT = 50
 
 
+def least_share(criteria: Criteria) -> float:
+    """How small an interpolated step or gradient may be, beside those that it came from."""
+    # Evaluating the gradient afresh restarts CG, while BFGS loses nothing.
+    return criteria.eps**0.25 if criteria.tracks_misfit else max(criteria.eps**0.25, 1e-3)
+
+
 def misfit(search: Search, reading: Reading) -> Array:
     """How far the trial's value is from that of the parabola with the two slopes, beyond noise."""
     origin = search.origin
@@ -47,7 +53,7 @@ def ratio(criteria: Criteria, control: Control, reading: Reading, misfit: Array)
     applies = (
         control.is_in(Phase.SEARCH)
         & (control.drift >= 0)
-        & (secant > 0.01)
+        & (secant > least_share(criteria))
         & ((secant < 1) | ~has_met_edge(search))
         & (misfit <= allowed * -search.step * search.origin.slope)
         & (drift(control, secant) < min(_MOST_DRIFT, criteria.eps**-0.25))
