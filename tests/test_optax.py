@@ -80,6 +80,10 @@ def test_the_loop_takes_the_iterates_of_minimize(options):
             {"a": jaxcg.cg(0.1, beta="hfg", line_search=None), "b": optax.sgd(0.1)},
             {"a": "a", "b": "b"},
         ),
+        optax.partition(
+            {"all": optax.sgd(0.1), "none": jaxcg.cg(0.1, line_search=None, memory=5)},
+            {"a": "all", "b": "all"},
+        ),
         optax.apply_if_finite(jaxcg.cg(beta="hfg"), 3),
     ],
     ids=[
@@ -92,6 +96,7 @@ def test_the_loop_takes_the_iterates_of_minimize(options):
         "lbfgs",
         "inject",
         "partition",
+        "empty group",
         "finite",
     ],
 )

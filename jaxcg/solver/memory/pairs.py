@@ -12,19 +12,6 @@ from jaxcg._vectors import Operator, Tree
 from jaxcg.solver.memory.secant import FULL_PRECISION, matvec, normalise
 
 
-def _project(stack: Tree, v: Tree, dtype: jnp.dtype) -> Array:
-    """The inner product of `v` with each stacked vector."""
-
-    def rows(a: Array, b: Array) -> Array:
-        everywhere = jax.typeof(b).sharding.update(spec=jax.P()) if is_split(b) else None
-        products = jnp.tensordot(
-            a, jnp.conj(b), b.ndim, precision=FULL_PRECISION, out_sharding=everywhere
-        )
-        return jnp.real(products).astype(dtype)
-
-    return jax.tree.reduce(jnp.add, jax.tree.map(rows, stack, v), jnp.zeros((), dtype))
-
-
 def _add_span(v: Tree, weights: Array, stack: Tree) -> Tree:
     def add(leaf: Array, rows: Array) -> Array:
         return leaf + jnp.tensordot(weights.astype(rows.dtype), rows, 1, precision=FULL_PRECISION)
@@ -62,7 +49,7 @@ class Pairs(NamedTuple):
         others = jnp.arange(pairs, dtype=jnp.int32) != slot
         kept = jnp.where(others[:, None] & others[None, :] & ~forget, self.r_inverse, 0)
         new_s, new_y = jax.tree.map(lambda rows, v: rows.at[slot].set(v), (self.s, self.y), (s, y))
-        column = jnp.where(others, -matvec(kept, _project(new_s, y, dtype)), 1)
+        column = jnp.where(others, -matvec(kept, self._project(new_s, y)), 1)
         return Pairs(
             s=new_s,
             y=new_y,
@@ -77,8 +64,20 @@ class Pairs(NamedTuple):
         return self._replace(r_inverse=jnp.where(older[None, :], self.r_inverse, 0))
 
     def apply(self, g: Tree, initial: Operator) -> Tree:
-        dtype = self.gamma.dtype
-        a = matvec(self.r_inverse, _project(self.s, g, dtype))
+        a = matvec(self.r_inverse, self._project(self.s, g))
         r = vectors.scale(self.gamma, initial(_add_span(g, -a, self.y)))
-        b = matvec(self.r_inverse.T, a - _project(self.y, r, dtype))
+        b = matvec(self.r_inverse.T, a - self._project(self.y, r))
         return _add_span(r, b, self.s)
+
+    def _project(self, stack: Tree, v: Tree) -> Array:
+        """The inner product of `v` with each stacked vector."""
+        zeros = jnp.zeros(len(self.r_inverse), self.gamma.dtype)
+
+        def rows(a: Array, b: Array) -> Array:
+            everywhere = jax.typeof(b).sharding.update(spec=jax.P()) if is_split(b) else None
+            products = jnp.tensordot(
+                a, jnp.conj(b), b.ndim, precision=FULL_PRECISION, out_sharding=everywhere
+            )
+            return jnp.real(products).astype(zeros.dtype)
+
+        return jax.tree.reduce(jnp.add, jax.tree.map(rows, stack, v), zeros)
