@@ -42,6 +42,11 @@ def sums(terms: Callable[..., Sequence[Array]], arrays: Sequence[Array]) -> Sequ
     return [jnp.sum(a) + b for a, b in zip(columns, _in_one_kernel((0,), rest), strict=True)]
 
 
+def column_sums(terms: list[Array]) -> list[Array]:
+    """Sums over the first axis. Taken one by one, they would run tens of times slower."""
+    return _in_one_kernel((0,), terms)
+
+
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _in_one_kernel(axes: tuple[int, ...], terms: list[Array]) -> list[Array]:
     zeros = [np.zeros((), term.dtype) for term in terms]

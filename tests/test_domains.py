@@ -80,10 +80,10 @@ def test_the_optax_default_stays_clear_of_the_edge():
         x, state = carry
         value, grad = jax.value_and_grad(loss)(x)
         update, state = opt.update(grad, state, x, value=value, grad=grad, value_fn=loss)
-        return (x + update, state), optax.tree.get(state, "info")
+        return (x + update, state), (optax.tree.get(state, "info").failed, jnp.abs(grad).max())
 
-    (x, _), info = jax.lax.scan(step, (x0, opt.init(x0)), length=800)
-    assert not info.failed[:100].any()
+    (x, _), (failed, steepness) = jax.lax.scan(step, (x0, opt.init(x0)), length=800)
+    assert not failed[steepness > 1e-6].any()
     assert_allclose(x, MINIMISERS[entropy](c), rtol=1e-4)
 
 

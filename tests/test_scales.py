@@ -1,9 +1,11 @@
-"""The diagonal that the default learns when there are many variables."""
+"""The diagonal that "auto" learns: for CG when there are many variables, and for L-BFGS."""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
+import scipy.optimize
 from numpy.testing import assert_allclose
 
 import jaxcg
@@ -14,27 +16,30 @@ def bowl(x, stiffness):
     return jnp.sum(stiffness * jnp.abs(x - 1) ** 2)
 
 
-def test_scales_are_learnt():
-    res = jaxcg.minimize(bowl, np.zeros(1000), args=(np.geomspace(1, 1e10, 1000),))
+@pytest.mark.parametrize("options", [{}, {"memory": 5}, {"bounds": (0, None)}], ids=str)
+def test_scales_are_learnt(options):
+    res = jaxcg.minimize(bowl, np.zeros(1000), args=(np.geomspace(1, 1e10, 1000),), **options)
     assert res.success and res.nit < 1000  # plain CG needs about √1e10
     assert_allclose(res.x, 1, atol=1e-5)
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.complex64])
 @pytest.mark.parametrize("level", [1e-25, 1, 1e25])
-def test_they_are_learnt_at_any_level_of_the_function(level, dtype):
+@pytest.mark.parametrize("memory", [None, 8])
+def test_they_are_learnt_at_any_level_of_the_function(level, dtype, memory):
     stiffness = np.geomspace(level, 1e6 * level, 300, dtype=np.float32)
-    res = jaxcg.minimize(bowl, np.zeros(300, dtype), args=(stiffness,), gtol=1e-3 * level)
+    res = jaxcg.minimize(bowl, np.zeros(300, dtype), (stiffness,), gtol=1e-3 * level, memory=memory)
     assert res.success and res.nit < 300  # plain CG needs about √1e6
     assert_allclose(res.x, 1, atol=1e-3)
 
 
-def test_each_lane_and_each_leaf_learns_its_own():
+@pytest.mark.parametrize("memory", [None, 8])
+def test_each_lane_and_each_leaf_learns_its_own(memory):
     def solve(stiffness):
         def fun(tree):
             return bowl(tree["a"], stiffness[:100]) + bowl(tree["b"], stiffness[100:])
 
-        return jaxcg.minimize(fun, {"a": jnp.zeros(100), "b": jnp.zeros(200)})
+        return jaxcg.minimize(fun, {"a": jnp.zeros(100), "b": jnp.zeros(200)}, memory=memory)
 
     rising = np.geomspace(1, 1e8, 300)
     res = jax.vmap(solve)(np.stack([rising, rising[::-1], np.ones(300)]))
@@ -42,18 +47,56 @@ def test_each_lane_and_each_leaf_learns_its_own():
     assert_allclose(np.hstack([res.x["a"], res.x["b"]]), 1, atol=1e-5)
 
 
-def test_a_scale_is_found_behind_coupling():
+@pytest.mark.parametrize("memory", [None, 8])
+def test_a_scale_is_found_behind_coupling(memory):
     units = 10 ** np.random.default_rng(0).uniform(-3, 0, 1000)
     target = np.random.default_rng(1).normal(size=1000)
 
     def smoothing(z):
         return jnp.sum(jnp.diff(units * z) ** 2) + 0.01 * jnp.sum((units * z - target) ** 2)
 
-    res = jaxcg.minimize(smoothing, np.zeros(1000), gtol=1e-9)
+    res = jaxcg.minimize(smoothing, np.zeros(1000), gtol=1e-9, memory=memory)
     differences = np.diff(np.eye(1000), axis=0)
     best = np.linalg.solve(differences.T @ differences + 0.01 * np.eye(1000), 0.01 * target)
     assert res.success and res.nit < 1000  # the condition number is about 1e8
     assert_allclose(units * res.x, best, atol=1e-4)
+
+
+def test_scales_are_learnt_among_active_bounds():
+    rng = np.random.default_rng(0)
+    matrix = rng.normal(size=(600, 300)) * 10 ** rng.uniform(-3, 2, 300)
+    b = rng.normal(size=600)
+    res = jaxcg.minimize(lambda x: jnp.sum((matrix @ x - b) ** 2), np.ones(300), bounds=(0, None))
+    assert res.success and res.nit < 1000  # the condition number is about 1e10
+    assert_allclose(res.x, scipy.optimize.nnls(matrix, b)[0], rtol=1e-4)  # so zeros are exact
+
+
+def descend(opt, loss, x, steps):
+    def step(carry, _):
+        x, state = carry
+        value, grad = jax.value_and_grad(loss)(x)
+        update, state = opt.update(grad, state, x, value=value, grad=grad, value_fn=loss)
+        return (x + update, state), None
+
+    return jax.lax.scan(step, (x, opt.init(x)), length=steps)[0][0]
+
+
+def test_the_optax_default_learns_scales():
+    stiffness = np.geomspace(1, 1e8, 300).reshape(20, 15)
+    x = descend(jaxcg.cg(), lambda x: bowl(x, stiffness), jnp.zeros((20, 15)), 100)
+    assert_allclose(x, 1, atol=1e-6)
+
+
+def test_learnt_scales_are_differentiable_beside_a_variable_that_never_moves():
+    stiffness = np.r_[0, np.geomspace(1, 1e4, 30)]
+
+    @jax.jit
+    def reached(rate):
+        opt = optax.chain(jaxcg.scale_by_cg(memory=5), optax.scale(-rate))
+        return bowl(descend(opt, lambda x: bowl(x, stiffness), jnp.zeros(31), 8), 1)
+
+    difference = (reached(0.5 + 1e-6) - reached(0.5 - 1e-6)) / 2e-6
+    assert_allclose(jax.grad(reached)(0.5), difference, rtol=1e-5)
 
 
 def test_linear_cg_is_left_alone_where_there_is_no_scale():
@@ -101,7 +144,8 @@ def test_the_level_of_the_weights_does_not_drift():
 
 
 @pytest.mark.usefixtures("float32_mode")
-def test_a_variable_whose_steps_are_lost_to_rounding_is_not_frozen():
+@pytest.mark.parametrize("memory", [None, 8])
+def test_a_variable_whose_steps_are_lost_to_rounding_is_not_frozen(memory):
     rng = np.random.default_rng(0)
     units = (10 ** rng.uniform(-3, 1, 600)).astype(np.float32)
 
@@ -109,6 +153,7 @@ def test_a_variable_whose_steps_are_lost_to_rounding_is_not_frozen():
         a, b = (units * z).reshape(2, -1)
         return jnp.sum((a**2 - b) ** 2 + 100 * (1 - a) ** 2)
 
-    res = jaxcg.minimize(pairs, rng.uniform(-2.4, -1.6, 600).astype(np.float32) / units)
+    x0 = rng.uniform(-2.4, -1.6, 600).astype(np.float32) / units
+    res = jaxcg.minimize(pairs, x0, memory=memory)
     assert res.success and res.nit < 1500
     assert_allclose(units * res.x, 1, atol=1e-3)

@@ -15,6 +15,7 @@ from jaxcg.line_search.first_trial import Line
 from jaxcg.rules import restart as restarts
 from jaxcg.rules.products import Products, Rule, coefficients
 from jaxcg.solver.memory import Dense, Diagonal, Memory, Pairs
+from jaxcg.solver.memory.fit import fitted_diagonal
 
 
 @jax.tree_util.register_dataclass
@@ -23,7 +24,8 @@ class Steering:
     """How directions are chosen.
 
     With memory, a rule is preconditioned by the pairs before the newest, whose part it plays
-    itself. Without a rule, the newest pair is used too and β is 0: the quasi-Newton direction.
+    itself. Without a rule, the newest pair is used too and β is 0: the quasi-Newton direction. Its
+    pairs build on the user's preconditioner or, failing that, on a diagonal fitted to them.
     """
 
     rule: Rule | None
@@ -154,8 +156,8 @@ def _in_metric(steering: Steering, memory: Memory | None, g: Tree) -> Tree:
     if not isinstance(memory, Pairs):
         return memory.apply(g)
     if steering.rule is not None:
-        memory = memory.without_newest()
-    return memory.apply(g, steering.precondition)
+        return memory.without_newest().apply(g, steering.precondition)
+    return memory.apply(g, steering.preconditioner or fitted_diagonal(memory))
 
 
 @one_kernel
