@@ -91,7 +91,9 @@ def _update(
     count = optax.safe_increment(state.count)
     advanced = like(ScaleByCGState(count, params, g, new), state)
     # With no step to read next time, the direction restarts.
-    skipped = like(state._replace(count=count, previous_params=params), state)
+    # The memory refuses a pair that is not finite, and choosing between two would copy it.
+    kept = state.direction._replace(memory=advanced.direction.memory)
+    skipped = like(ScaleByCGState(count, params, state.previous_updates, kept), state)
     finite = jnp.isfinite(vectors.sum_abs(uphill, dtype))
     return select(finite, (uphill, advanced), (optax.tree.zeros_like(uphill), skipped))
 

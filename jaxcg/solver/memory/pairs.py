@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcg import _vectors as vectors
-from jaxcg._control import is_split
+from jaxcg._control import is_split, lane_max, when
 from jaxcg._vectors import Operator, Tree
 from jaxcg.solver.memory.secant import FULL_PRECISION, matvec, normalise
 
@@ -48,7 +48,12 @@ class Pairs(NamedTuple):
         slot = self.learnt % pairs
         others = jnp.arange(pairs, dtype=jnp.int32) != slot
         kept = jnp.where(others[:, None] & others[None, :] & ~forget, self.r_inverse, 0)
-        new_s, new_y = jax.tree.map(lambda rows, v: rows.at[slot].set(v), (self.s, self.y), (s, y))
+
+        def store(stacks: Tree) -> Tree:
+            return jax.tree.map(lambda rows, v: rows.at[slot].set(v), stacks, (s, y))
+
+        # Outside a branch, XLA would copy the stacks of every leaf with two axes or more.
+        new_s, new_y = when(lane_max(curved), store, (self.s, self.y))
         column = jnp.where(others, -matvec(kept, self._project(new_s, y)), 1)
         return Pairs(
             s=new_s,
