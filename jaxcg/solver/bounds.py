@@ -24,7 +24,9 @@ class Box(NamedTuple):
         def ordered(lower: Array, upper: Array) -> Array:
             return jnp.all((lower <= upper) & (lower < jnp.inf) & (upper > -jnp.inf))
 
-        return jax.tree.reduce(jnp.logical_and, jax.tree.map(ordered, *self))
+        # Bounds that are constants would be checked by XLA's slow interpreter, while it compiles.
+        sides = jax.lax.optimization_barrier(tuple(self))
+        return jax.tree.reduce(jnp.logical_and, jax.tree.map(ordered, *sides))
 
     def clip(self, x: Tree) -> Tree:
         return jax.tree.map(jnp.clip, x, *self)
