@@ -1,7 +1,6 @@
 """Sums, arranged to suit XLA on one CPU device."""
 
 import functools
-import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -15,13 +14,30 @@ _SHORT = 4096
 # That library reads the arrays once for each sum. From this size on, a vectorised kernel that reads
 # them once for all is worth its compile time.
 _BLOCKED = 2048
-_BLOCK = 8, 8  # rows that LLVM unrolls, of a width that it vectorises
+_WIDTH = 8  # of a block's rows
 
 
 def is_local(tree: Any) -> bool:
     """Whether `tree` is surely on one CPU device. Under `jit`, types need not show a sharding."""
     meshless = all(jax.typeof(leaf).sharding.mesh.empty for leaf in jax.tree.leaves(tree))
     return meshless and jax.default_backend() == "cpu" and jax.device_count() == 1
+
+
+def joined(*trees: Any) -> list[list[Array]]:
+    """Each tree's leaves, with the short ones end to end, so that a single sum has few kernels."""
+    leaves = [jax.tree.leaves(tree) for tree in trees]
+    if not is_local(leaves):
+        return leaves
+    groups: dict[Any, list[int]] = {}
+    for i, row in enumerate(zip(*leaves, strict=True)):
+        key = tuple(leaf.dtype for leaf in row) if row[0].size < _SHORT else i
+        groups.setdefault(key, []).append(i)
+    return [[join([own[i] for i in group]) for group in groups.values()] for own in leaves]
+
+
+def join(arrays: Sequence[Array]) -> Array:
+    """One array alone keeps its shape."""
+    return arrays[0] if len(arrays) == 1 else jnp.concatenate([a.ravel() for a in arrays])
 
 
 def sums(terms: Callable[..., Sequence[Array]], arrays: Sequence[Array]) -> Sequence[Array]:
@@ -33,8 +49,10 @@ def sums(terms: Callable[..., Sequence[Array]], arrays: Sequence[Array]) -> Sequ
         return [jnp.sum(term) for term in whole]
     if size < _BLOCKED:
         return _in_one_kernel(axes, whole)
-    end = size - size % math.prod(_BLOCK)
-    blocks = [array.ravel()[:end].reshape(-1, *_BLOCK) for array in arrays]
+    # LLVM vectorises a row only if it unrolls the loop over rows, which must not be too long.
+    rows = 4 if len(whole) > 4 or any(map(jnp.iscomplexobj, arrays)) else 8
+    end = size - size % (rows * _WIDTH)
+    blocks = [array.ravel()[:end].reshape(-1, rows, _WIDTH) for array in arrays]
     columns = _in_one_kernel((1,), list(terms(*blocks)))
     rest = list(terms(*(array.ravel()[end:] for array in arrays)))
     if columns[0].size < _SHORT:

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
-from jaxcg._sums import sums
+from jaxcg._sums import joined, sums
 
 Tree: TypeAlias = Any
 Operator: TypeAlias = Callable[[Tree], Tree]
@@ -82,7 +82,7 @@ def inner(p: Array, q: Array) -> Array:
 
 
 def total(term: Callable[..., Array], *trees: Tree, dtype: DTypeLike) -> Array:
-    return totals(lambda *leaves: [term(*leaves)], *trees, dtype=dtype)[0]
+    return totals(lambda *leaves: [term(*leaves)], *joined(*trees), dtype=dtype)[0]
 
 
 def dot(u: Tree, v: Tree, dtype: DTypeLike) -> Array:
@@ -99,11 +99,12 @@ def mean_abs(tree: Tree, dtype: DTypeLike) -> Array:
 
 
 def norm(tree: Tree, order: float, dtype: DTypeLike) -> Array:
-    peaks = [jnp.max(jnp.abs(leaf), initial=0).astype(dtype) for leaf in jax.tree.leaves(tree)]
+    (leaves,) = joined(tree)
+    peaks = [jnp.max(jnp.abs(leaf), initial=0).astype(dtype) for leaf in leaves]
     peak = functools.reduce(jnp.maximum, peaks or [jnp.zeros((), dtype)])
     if order == jnp.inf:
         return peak
-    shrunk = scale(1 / jnp.where(peak > 0, peak, 1), tree)
+    shrunk = scale(1 / jnp.where(peak > 0, peak, 1), leaves)
     return peak * total(lambda leaf: jnp.abs(leaf) ** order, shrunk, dtype=dtype) ** (1 / order)
 
 

@@ -13,13 +13,8 @@ from jax import Array, lax
 Shapes: TypeAlias = tuple[tuple[int, ...], ...]
 
 
-def join(arrays: list[Array]) -> Array:
-    """One array alone keeps its shape."""
-    return arrays[0] if len(arrays) == 1 else jnp.concatenate([a.ravel() for a in arrays])
-
-
 def split(array: Any, shapes: Shapes) -> list[Any]:
-    """The inverse of `join`, for a JAX or a NumPy array."""
+    """The inverse of `_sums.join`, for a JAX or a NumPy array."""
     if len(shapes) == 1:
         return [array]
     if isinstance(array, np.ndarray) or jax.default_backend() != "cpu":

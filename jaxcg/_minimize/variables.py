@@ -14,6 +14,7 @@ from jax import Array
 from jaxcg._control import is_split
 from jaxcg._minimize import packing
 from jaxcg._staging import Keyed, static
+from jaxcg._sums import join
 from jaxcg._vectors import Tree
 from jaxcg.solver.result import Result
 
@@ -53,7 +54,7 @@ class Variables:
                 raise ValueError(f"got shape {array.shape} where x0 has {slot.shape}")
             return array
 
-        return [packing.join([entry(slot) for slot in group]) for group in self.groups]
+        return [join([entry(slot) for slot in group]) for group in self.groups]
 
     def spread(self, prefix: Tree, missing: float) -> list[Array]:
         """As `pack`, for a pytree prefix of `x0` whose leaves broadcast. `None` is `missing`."""
@@ -69,9 +70,7 @@ class Variables:
                 return array  # costs the loop no vector
             return jnp.broadcast_to(array, slot.shape)
 
-        return [
-            packing.join([entry(slot, len(group) > 1) for slot in group]) for group in self.groups
-        ]
+        return [join([entry(slot, len(group) > 1) for slot in group]) for group in self.groups]
 
     def unpack(self, arrays: list[Array], *, with_fixed: bool = True) -> Tree:
         """The inverse of `pack`. Without the fixed leaves, `None` stands in their places."""

@@ -49,15 +49,14 @@ def evaluate(problem: Problem, state: State) -> tuple[Trial, Reading]:
 
     threshold = state.control.watch.threshold
 
-    def terms(x: Array, g: Array, tangent: Array, projected: Array) -> list[Array]:
+    def terms(x: Array, g: Array, d: Array, tangent: Array, projected: Array) -> list[Array]:
         excess = _excess(projected, threshold, problem.norm)
-        return [vectors.inner(g, tangent), jnp.abs(projected), jnp.abs(x), excess]
+        clipped = [] if box is None else [jnp.abs(d - tangent)]
+        return [vectors.inner(g, tangent), jnp.abs(projected), jnp.abs(x), excess, *clipped]
 
-    tangent, projected, clipped = d, g, jnp.zeros((), dtype)
-    if box is not None:
-        tangent, projected = box.tangent(x, d), box.project(x, g)
-        clipped = vectors.sum_abs(vectors.difference(d, tangent), dtype)
-    slope, g_sum, x_sum, excess = vectors.totals(terms, x, g, tangent, projected, dtype=dtype)
+    on_path = (d, g) if box is None else (box.tangent(x, d), box.project(x, g))
+    slope, g_sum, x_sum, excess, *rest = vectors.totals(terms, x, g, d, *on_path, dtype=dtype)
+    clipped = rest[0] if rest else jnp.zeros((), dtype)
     excess = excess if problem.norm == jnp.inf else excess - 1
     reading = Reading(value.astype(dtype), slope, g_sum, x_sum, excess, clipped, has_gradient)
     return Trial(x, g, aux), reading
