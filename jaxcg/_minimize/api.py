@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcg import _vectors as vectors
 from jaxcg._checks import check_count, is_traced
 from jaxcg._minimize.batches import in_groups
 from jaxcg._minimize.derivatives import differentiable, without_numpy
@@ -21,7 +22,7 @@ from jaxcg._vectors import Tree
 from jaxcg.line_search.base import LineSearch
 from jaxcg.rules.products import Rule
 from jaxcg.rules.restart import Restart
-from jaxcg.solver import loop, stopping
+from jaxcg.solver import direction, loop, stopping
 from jaxcg.solver.result import Result
 from jaxcg.solver.state import Problem, State
 
@@ -241,7 +242,8 @@ def _minimize(problem: Problem, x: Tree) -> Result:
     def solve(problem: Problem, x: Tree) -> Result:
         return loop.result(problem, loop.iterate(problem, loop.initial_state(problem, x)))
 
-    return in_groups(solve, problem, x)
+    held = jax.eval_shape(lambda: direction.initial(problem.steering, x, problem.dtype))
+    return in_groups(solve, problem, x, lane_size=vectors.size((x, x, held)))
 
 
 def _init(problem: Problem, x: Tree) -> State:

@@ -4,6 +4,7 @@ A group fits in cache, and a slow lane holds up only its own group. Accelerators
 need all their lanes at once, so they are left alone.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -17,23 +18,34 @@ from jaxcg._vectors import Tree
 
 T = TypeVar("T")
 
-_SMALLEST_GROUP = 64
+_SMALL_GROUP = 64
 _MOST_GROUPS = 32  # so that the groups of a huge batch still have work for every core
+_CACHED = 2**17  # numbers
+_FEWEST_LANES = 8  # however large they are, since the objective may gain much from batching
 
 
-def in_groups(solve: Callable[..., T], *args: Tree) -> T:
-    """`solve(*args)`, with the lanes of an enclosing `vmap` in groups."""
+def in_groups(solve: Callable[..., T], *args: Tree, lane_size: int) -> T:
+    """`solve(*args)`, with the lanes of an enclosing `vmap` in groups.
+
+    `lane_size` is about how many numbers a lane works on.
+    """
     if not is_local(args):
         return solve(*args)
     staged = stage(solve, bound=args)
     if staged.has_effects:  # host calls and named axes involve every lane
         return staged()
     grouped = jax.custom_batching.custom_vmap(lambda staged: staged())
-    grouped.def_vmap(_map_groups)
+    grouped.def_vmap(functools.partial(_map_groups, lane_size))
     return grouped(staged)
 
 
-def _map_groups(lanes: Any, batched: list[Any], staged: Any) -> tuple[Any, Any]:
+def _count_groups(lanes: int, lane_size: int) -> int:
+    if lane_size * _SMALL_GROUP > _CACHED:
+        return lanes // max(_CACHED // lane_size, _FEWEST_LANES)
+    return min(lanes // _SMALL_GROUP, _MOST_GROUPS)
+
+
+def _map_groups(lane_size: int, lanes: Any, batched: list[Any], staged: Any) -> tuple[Any, Any]:
     leaves, structure = jax.tree.flatten(staged)
     varying = {i: leaves[i] for i, flag in enumerate(jax.tree.leaves(batched)) if flag}
 
@@ -41,7 +53,7 @@ def _map_groups(lanes: Any, batched: list[Any], staged: Any) -> tuple[Any, Any]:
     def solve(varying: dict[int, Array]) -> Any:
         return structure.unflatten(varying.get(i, leaf) for i, leaf in enumerate(leaves))()
 
-    groups = min(lanes // _SMALLEST_GROUP, _MOST_GROUPS) if isinstance(lanes, int) else 1
+    groups = _count_groups(lanes, lane_size) if isinstance(lanes, int) else 1
     if groups < 2:
         results = solve(varying)
     else:
