@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
+from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxcg
 from tests.functions import START, bowl, rosenbrock
@@ -97,6 +97,16 @@ def test_a_stored_solve_with_a_learnt_diagonal_goes_on():
     res = solver.run(state)
     assert state.nit == 30 and res.success and res.nit < 200  # plain CG needs about √1e8
     assert_allclose(res.x, 1, atol=1e-5)
+
+
+def test_a_stored_solve_keeps_a_few_leaves_apart():
+    solver = jaxcg.Solver(lambda p: rosenbrock(jnp.append(p["a"], p["b"])), memory=3)
+    start = {"a": 0.0, "b": np.zeros((1, 3))}
+    state = stored("leaves", jax.eval_shape(solver.init, start), release="0.2")
+    jax.tree.map(assert_array_equal, solver.step(state, iterations=0), state)
+    res = solver.run(state)
+    assert state.nit == 8 and res.success
+    assert_allclose(np.append(res.x["a"], res.x["b"]), 1, atol=1e-6)
 
 
 def test_stored_optax_state_goes_on():

@@ -16,6 +16,7 @@ from jaxcg._minimize.derivatives import differentiable, without_numpy
 from jaxcg._minimize.monitor import Monitor
 from jaxcg._minimize.objective import Objective
 from jaxcg._minimize.options import Options, as_count
+from jaxcg._minimize.stored import from_stored, to_stored
 from jaxcg._minimize.variables import Variables, read_start
 from jaxcg._staging import call_compiled
 from jaxcg._vectors import Tree
@@ -174,13 +175,13 @@ class Solver:
         """The state at `x0`, with the value and gradient there."""
         variables, x = read_start(x0)
         problem, x = self._options.problem(variables, x, args)
-        return _outside(variables, _launch(_init, dataclasses.replace(problem, monitor=None), x))
+        return to_stored(variables, _launch(_init, dataclasses.replace(problem, monitor=None), x))
 
     def step(self, state: State, *args: Any, iterations: int | Array = 1) -> State:
         """The state after this many more iterations, or at the end if that comes first."""
         check_count("iterations", iterations, 0)
         variables, problem, state = self._inside(state, args)
-        return _outside(variables, _launch(_step, problem, state, as_count(iterations)))
+        return to_stored(variables, _launch(_step, problem, state, as_count(iterations)))
 
     def run(self, state: State, *args: Any) -> Result:
         """Go on from `state` to the end."""
@@ -195,9 +196,7 @@ class Solver:
             )
         variables, x = read_start(state.x)
         problem, x = self._options.problem(variables, x, args)
-        state = state._replace(x=x, jac=jax.tree.map(jnp.conj, variables.pack(state.jac)))
-        _check_layout(problem, state)
-        return variables, problem, state
+        return variables, problem, from_stored(variables, problem, state, x)
 
     def _solve(self, run: Callable[[Problem, Any], Result], problem: Problem, start: Any) -> Result:
         if not is_traced(problem, start):
@@ -220,22 +219,6 @@ def _launch(function: Callable[..., T], problem: Problem, *args: Any) -> T:
     with problem.monitor.relaying_exceptions():
         output = call_compiled(function, problem, *args)
         return output if is_traced(output) else jax.block_until_ready(output)
-
-
-def _outside(variables: Variables, state: State) -> State:
-    jac = variables.unpack(jax.tree.map(jnp.conj, state.jac), with_fixed=False)
-    return state._replace(x=variables.unpack(state.x), jac=jac)
-
-
-def _check_layout(problem: Problem, state: State) -> None:
-    def layout(state: State) -> Any:
-        return jax.tree.map(jnp.shape, (state.direction, state.history))
-
-    if layout(state) != layout(jax.eval_shape(lambda: loop.initial_state(problem, state.x))):
-        raise ValueError(
-            "state does not fit this Solver: beta, memory, history and (with history) maxiter must "
-            "be those of the Solver that made it."
-        )
 
 
 def _minimize(problem: Problem, x: Tree) -> Result:

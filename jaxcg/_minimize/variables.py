@@ -14,12 +14,12 @@ from jax import Array
 from jaxcg._control import is_split
 from jaxcg._minimize import packing
 from jaxcg._staging import Keyed, static
-from jaxcg._sums import join
+from jaxcg._sums import is_local, join
 from jaxcg._vectors import Tree
 from jaxcg.solver.result import Result
 
-# Compile time grows with the number of arrays, so many small leaves are packed into one. Few or
-# large leaves are left alone, which keeps their sharding.
+# Compile time grows with the number of arrays, so many small leaves are packed into one. Large
+# leaves are left alone, which keeps their sharding, and so are few unless they surely have none.
 _MANY_LEAVES = 16
 _SMALL_LEAF = 65_536
 
@@ -43,6 +43,12 @@ class Variables:
     fixed_objects: tuple[tuple[int, Keyed], ...] = static()
     structure: Any = static()
     groups: tuple[tuple[_Slot, ...], ...] = static()  # one group per array of the solver
+
+    @property
+    def stored_apart(self) -> packing.Shapes | None:
+        """The shapes of a few leaves that share one array. A `Solver`'s state keeps them apart."""
+        few = len(self.groups) == 1 and 1 < len(self.groups[0]) <= _MANY_LEAVES
+        return tuple(slot.shape for slot in self.groups[0]) if few else None
 
     def pack(self, tree: Tree) -> list[Array]:
         """The variable leaves of a tree shaped like `x0`, in their dtypes."""
@@ -179,6 +185,11 @@ def _is_sharded(leaf: Any) -> bool:
 
 
 def _group(slots: list[_Slot], leaves: list[Any]) -> tuple[tuple[_Slot, ...], ...]:
+    # `Dense` stores the real and imaginary parts of each array in turn, so those stay apart.
+    alike = all(slot.dtype == slots[0].dtype and slot.dtype.kind != "c" for slot in slots)
+    short = sum(math.prod(slot.shape) for slot in slots) <= _SMALL_LEAF
+    if alike and short and is_local([leaf for leaf in leaves if isinstance(leaf, Array)]):
+        return (tuple(slots),)
     groups: dict[Any, list[_Slot]] = {}
     for slot in slots:
         small = math.prod(slot.shape) <= _SMALL_LEAF and not _is_sharded(leaves[slot.position])
