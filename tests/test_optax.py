@@ -290,3 +290,15 @@ def test_runs_in_optimistix(standard_promotion):
     solver = optimistix.OptaxMinimiser(jaxcg.cg(beta="hfg"), rtol=1e-10, atol=1e-10)
     found = optimistix.minimise(lambda x, _: rosenbrock(x), solver, jnp.array(START), max_steps=500)
     assert_allclose(found.value, 1, atol=1e-6)
+
+
+@pytest.mark.parametrize("bad", [np.nan, np.inf, 2e-38])
+def test_memory_recovers_from_a_gradient_that_it_cannot_use(bad):
+    # After a long step, the tiny gradient shows a curvature whose inverse overflows.
+    opt = jaxcg.scale_by_cg(memory=5)
+    state = opt.init(np.zeros(3, np.float32))
+    for x, g in [(0, -2e-38), (1e6, bad), (1e6, 5)]:
+        x, g = np.full(3, x, np.float32), np.full(3, g, np.float32)
+        update, state = opt.update(g, state, x)
+        assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves((update, state)))
+    assert_allclose(update, 3**-0.5, rtol=1e-6)  # the gradient, at unit length

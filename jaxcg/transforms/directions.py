@@ -16,6 +16,7 @@ from jaxcg.rules.products import Rule
 from jaxcg.rules.restart import Restart
 from jaxcg.solver import direction, method
 from jaxcg.solver.direction import Direction, Landing, Steering
+from jaxcg.solver.memory import Pairs
 
 
 class ScaleByCGState(NamedTuple):
@@ -91,11 +92,17 @@ def _update(
     count = optax.safe_increment(state.count)
     advanced = like(ScaleByCGState(count, params, g, new), state)
     # With no step to read next time, the direction restarts.
-    # The memory refuses a pair that is not finite, and choosing between two would copy it.
-    kept = state.direction._replace(memory=advanced.direction.memory)
+    kept = _with_pairs_of(new, state.direction)
     skipped = like(ScaleByCGState(count, params, state.previous_updates, kept), state)
     finite = jnp.isfinite(vectors.sum_abs(uphill, dtype))
     return select(finite, (uphill, advanced), (optax.tree.zeros_like(uphill), skipped))
+
+
+def _with_pairs_of(new: Direction, old: Direction) -> Direction:
+    """Stored pairs are always finite, and to choose between two sets would be to copy them."""
+    if not (isinstance(new.memory, Pairs) and isinstance(old.memory, Pairs)):
+        return old
+    return old._replace(memory=old.memory._replace(s=new.memory.s, y=new.memory.y))
 
 
 def _as_taken(state: ScaleByCGState, s: Tree) -> tuple[Direction, Array]:
