@@ -1,4 +1,4 @@
-"""2,048 small problems at once: multistarts, and curve fits."""
+"""Many small problems at once: multistarts, and curve fits."""
 
 import argparse
 from collections.abc import Callable, Iterator
@@ -17,10 +17,10 @@ TIMES = np.linspace(0, 4, 48)
 Batch = tuple[Callable[[Array, Array], Array], Array, Array]  # fun(x, data), starts, data
 
 
-def multistarts() -> Batch:
-    _, rosenbrock, _ = next(large.problems(8))
-    starts = np.random.default_rng(0).uniform(-2, 2, (LANES, 8))
-    return lambda x, _: rosenbrock(x), jnp.asarray(starts), jnp.zeros(LANES)
+def multistarts(n: int = 8, lanes: int = LANES) -> Batch:
+    _, rosenbrock, _ = next(large.problems(n))
+    starts = np.random.default_rng(0).uniform(-2, 2, (lanes, n))
+    return lambda x, _: rosenbrock(x), jnp.asarray(starts), jnp.zeros(lanes)
 
 
 def curve_fits() -> Batch:
@@ -32,6 +32,12 @@ def curve_fits() -> Batch:
         return jnp.sum((p[0] * jnp.exp(-p[1] * TIMES) + p[2] - y) ** 2)
 
     return misfit, jnp.tile(jnp.array([1.0, 1.0, 0.0]), (LANES, 1)), jnp.asarray(data)
+
+
+def time_lanes(solve: Callable[..., solvers.Answer], batch: Batch) -> solvers.Timing:
+    fun, starts, data = batch
+    lanes = jax.vmap(lambda x0, y: solve(lambda x: fun(x, y), x0))
+    return solvers.time_jitted(lanes, starts, data, budget=3)
 
 
 def compare(batch: Batch, peers: bool) -> Iterator[list[Any]]:
@@ -46,8 +52,7 @@ def compare(batch: Batch, peers: bool) -> Iterator[list[Any]]:
         jitted["optimistix CG"] = solvers.optimistix_cg
         jitted["jaxopt CG"] = solvers.jaxopt_cg
     for name, solve in jitted.items():
-        lanes = jax.vmap(lambda x0, y, solve=solve: solve(lambda x: fun(x, y), x0))
-        timing = solvers.time_jitted(lanes, starts, data, budget=3)
+        timing = time_lanes(solve, batch)
         longest = float(jnp.max(timing.answer.ng))
         yield [name, solved(timing.answer.x), longest, timing.seconds, timing.compile_seconds]
     if not peers:
@@ -67,6 +72,18 @@ def compare(batch: Batch, peers: bool) -> Iterator[list[Any]]:
     yield ["SciPy CG, in a loop", solved(x), np.nan, seconds, np.nan]
 
 
+def by_size() -> Iterator[list[Any]]:
+    """Seconds for 256 multistarts, or NaN unless all are solved."""
+    for n in (32, 100, 200, 400):
+        fun, starts, data = multistarts(n, 256)
+        row: list[Any] = [n]
+        for solve in (solvers.ours(), solvers.ours(memory=0), solvers.optax_lbfgs):
+            timing = time_lanes(solve, (fun, starts, data))
+            worst = jnp.abs(jax.vmap(jax.grad(fun))(timing.answer.x, data)).max()
+            row.append(timing.seconds if worst <= solvers.GTOL else np.nan)
+        yield row
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--no-peers", action="store_true", help="time jaxcg alone")
@@ -75,6 +92,8 @@ def main() -> None:
     header = ["Solver", "Solved", "Gradients, longest lane", "Seconds", "Compile"]
     report.table("Extended Rosenbrock, n = 8", header, compare(multistarts(), peers))
     report.table("Fits of a exp(−b t) + c", header, compare(curve_fits(), peers))
+    if peers:
+        report.table("256 multistarts", ["n", "default", "memory=0", "optax.lbfgs"], by_size())
 
 
 if __name__ == "__main__":
