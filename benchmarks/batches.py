@@ -40,12 +40,13 @@ def time_lanes(solve: Callable[..., solvers.Answer], batch: Batch) -> solvers.Ti
     return solvers.time_jitted(lanes, starts, data, budget=3)
 
 
+def solved(batch: Batch, x: Array) -> int:
+    fun, _, data = batch
+    return int(jnp.sum(jnp.abs(jax.vmap(jax.grad(fun))(x, data)).max(axis=1) <= solvers.GTOL))
+
+
 def compare(batch: Batch, peers: bool) -> Iterator[list[Any]]:
     fun, starts, data = batch
-
-    def solved(x: Array) -> int:
-        return int(jnp.sum(jnp.abs(jax.vmap(jax.grad(fun))(x, data)).max(axis=1) <= solvers.GTOL))
-
     jitted = {"default": solvers.ours(), "hfg": solvers.ours(beta="hfg")}
     if peers:
         jitted["optax.lbfgs"] = solvers.optax_lbfgs
@@ -54,7 +55,13 @@ def compare(batch: Batch, peers: bool) -> Iterator[list[Any]]:
     for name, solve in jitted.items():
         timing = time_lanes(solve, batch)
         longest = float(jnp.max(timing.answer.ng))
-        yield [name, solved(timing.answer.x), longest, timing.seconds, timing.compile_seconds]
+        yield [
+            name,
+            solved(batch, timing.answer.x),
+            longest,
+            timing.seconds,
+            timing.compile_seconds,
+        ]
     if not peers:
         return
 
@@ -69,18 +76,17 @@ def compare(batch: Batch, peers: bool) -> Iterator[list[Any]]:
     x, seconds = solvers.best_time(
         lambda: np.array(list(map(alone, np.array(starts), np.array(data))))
     )
-    yield ["SciPy CG, in a loop", solved(x), np.nan, seconds, np.nan]
+    yield ["SciPy CG, in a loop", solved(batch, x), np.nan, seconds, np.nan]
 
 
 def by_size() -> Iterator[list[Any]]:
     """Seconds for 256 multistarts, or NaN unless all are solved."""
     for n in (32, 100, 200, 400):
-        fun, starts, data = multistarts(n, 256)
+        batch = multistarts(n, 256)
         row: list[Any] = [n]
         for solve in (solvers.ours(), solvers.ours(memory=0), solvers.optax_lbfgs):
-            timing = time_lanes(solve, (fun, starts, data))
-            worst = jnp.abs(jax.vmap(jax.grad(fun))(timing.answer.x, data)).max()
-            row.append(timing.seconds if worst <= solvers.GTOL else np.nan)
+            timing = time_lanes(solve, batch)
+            row.append(timing.seconds if solved(batch, timing.answer.x) == 256 else np.nan)
         yield row
 
 

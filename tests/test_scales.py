@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 
 import jaxcg
 import jaxcg.problems
+from tests.test_optax import train
 
 
 def bowl(x, stiffness):
@@ -71,19 +72,9 @@ def test_scales_are_learnt_among_active_bounds():
     assert_allclose(res.x, scipy.optimize.nnls(matrix, b)[0], rtol=1e-4)  # so zeros are exact
 
 
-def descend(opt, loss, x, steps):
-    def step(carry, _):
-        x, state = carry
-        value, grad = jax.value_and_grad(loss)(x)
-        update, state = opt.update(grad, state, x, value=value, grad=grad, value_fn=loss)
-        return (x + update, state), None
-
-    return jax.lax.scan(step, (x, opt.init(x)), length=steps)[0][0]
-
-
 def test_the_optax_default_learns_scales():
     stiffness = np.geomspace(1, 1e8, 300).reshape(20, 15)
-    x = descend(jaxcg.cg(), lambda x: bowl(x, stiffness), jnp.zeros((20, 15)), 100)
+    x, _ = train(jaxcg.cg(), lambda x: bowl(x, stiffness), jnp.zeros((20, 15)), 100)
     assert_allclose(x, 1, atol=1e-6)
 
 
@@ -93,7 +84,7 @@ def test_learnt_scales_are_differentiable_beside_a_variable_that_never_moves():
     @jax.jit
     def reached(rate):
         opt = optax.chain(jaxcg.scale_by_cg(memory=5), optax.scale(-rate))
-        return bowl(descend(opt, lambda x: bowl(x, stiffness), jnp.zeros(31), 8), 1)
+        return bowl(train(opt, lambda x: bowl(x, stiffness), jnp.zeros(31), 8)[0], 1)
 
     difference = (reached(0.5 + 1e-6) - reached(0.5 - 1e-6)) / 2e-6
     assert_allclose(jax.grad(reached)(0.5), difference, rtol=1e-5)
