@@ -18,6 +18,8 @@ from jaxcg._sums import joined, sums
 Tree: TypeAlias = Any
 Operator: TypeAlias = Callable[[Tree], Tree]
 
+FULL_PRECISION = jax.lax.Precision.HIGHEST  # accelerators otherwise multiply in fewer bits
+
 
 def widen(leaf: Array) -> Array:
     """The leaf in at least single precision."""

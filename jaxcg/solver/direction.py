@@ -126,11 +126,13 @@ def turn(
     scale, memory = landing.scale, old.memory
     if isinstance(memory, Diagonal):  # which has seen this step already
         landing = landing._replace(restart=landing.restart | (memory.age == 0))
-    elif isinstance(memory, Dense):
-        memory = memory.learn(s, y, landing.forget)
     elif isinstance(memory, Pairs):
         memory = memory.learn(s, y, steering.precondition, landing.forget)
-    z = admissible(_in_metric(steering, memory, vectors.scale(scale, g)))
+    if isinstance(memory, Dense):
+        memory, z = memory.learn_and_apply(s, y, g, scale, landing.forget)
+    else:
+        z = _in_metric(steering, memory, vectors.scale(scale, g))
+    z = admissible(z)
 
     euclidean = steering.is_euclidean
 
@@ -150,10 +152,10 @@ def turn(
     return Turn(a, z, None if steering.rule is None else b, heading, memory)
 
 
-def _in_metric(steering: Steering, memory: Memory | None, g: Tree) -> Tree:
+def _in_metric(steering: Steering, memory: Pairs | Diagonal | None, g: Tree) -> Tree:
     if memory is None:
         return steering.precondition(g)
-    if not isinstance(memory, Pairs):
+    if isinstance(memory, Diagonal):
         return memory.apply(g)
     if steering.rule is not None:
         return memory.without_newest().apply(g, steering.precondition)

@@ -1,5 +1,6 @@
 """Limited-memory BFGS."""
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -8,8 +9,24 @@ from jax import Array
 
 from jaxcg import _vectors as vectors
 from jaxcg._control import is_split, lane_max, when
-from jaxcg._vectors import Operator, Tree
-from jaxcg.solver.memory.secant import FULL_PRECISION, matvec, normalise
+from jaxcg._vectors import FULL_PRECISION, Operator, Tree
+
+
+def _matvec(matrix: Array, vector: Array) -> Array:
+    if len(vector) <= 8:  # written out, it fuses with its neighbours
+        return functools.reduce(jnp.add, (matrix[:, j] * v for j, v in enumerate(vector)))
+    return jnp.matmul(matrix, vector, precision=FULL_PRECISION)
+
+
+def _normalise(s: Tree, y: Tree, sy: Array) -> tuple[Tree, Tree, Array]:
+    """The pair with `s·y = 1`, which is in range at any scale of `f`, and whether it is usable.
+
+    A pair that shows no positive curvature becomes zeros.
+    """
+    curved = jnp.isfinite(sy) & (sy > 0)
+    factor = jax.lax.rsqrt(jnp.where(curved, sy, 1))
+    s, y = jax.tree.map(lambda leaf: jnp.where(curved, vectors.times(factor, leaf), 0), (s, y))
+    return s, y, curved
 
 
 def _add_span(v: Tree, weights: Array, stack: Tree) -> Tree:
@@ -43,7 +60,7 @@ class Pairs(NamedTuple):
 
     def learn(self, s: Tree, y: Tree, initial: Operator, forget: Array) -> "Pairs":
         dtype, pairs = self.gamma.dtype, len(self.r_inverse)
-        s, y, curved = normalise(s, y, vectors.dot(s, y, dtype))
+        s, y, curved = _normalise(s, y, vectors.dot(s, y, dtype))
         curved &= ~forget
         slot = self.learnt % pairs
         others = jnp.arange(pairs, dtype=jnp.int32) != slot
@@ -54,7 +71,7 @@ class Pairs(NamedTuple):
 
         # Outside a branch, XLA would copy the stacks of every leaf with two axes or more.
         new_s, new_y = when(lane_max(curved), store, (self.s, self.y))
-        column = jnp.where(others, -matvec(kept, self._project(new_s, y)), 1)
+        column = jnp.where(others, -_matvec(kept, self._project(new_s, y)), 1)
         return Pairs(
             s=new_s,
             y=new_y,
@@ -69,9 +86,9 @@ class Pairs(NamedTuple):
         return self._replace(r_inverse=jnp.where(older[None, :], self.r_inverse, 0))
 
     def apply(self, g: Tree, initial: Operator) -> Tree:
-        a = matvec(self.r_inverse, self._project(self.s, g))
+        a = _matvec(self.r_inverse, self._project(self.s, g))
         r = vectors.scale(self.gamma, initial(_add_span(g, -a, self.y)))
-        b = matvec(self.r_inverse.T, a - self._project(self.y, r))
+        b = _matvec(self.r_inverse.T, a - self._project(self.y, r))
         return _add_span(r, b, self.s)
 
     def _project(self, stack: Tree, v: Tree) -> Array:
