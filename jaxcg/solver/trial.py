@@ -81,9 +81,7 @@ def _excess(g: Array, threshold: Array, order: float) -> Array:
     limit = threshold.astype(g.real.dtype)
     if order != jnp.inf:
         return (jnp.abs(g) / jnp.maximum(limit, jnp.finfo(limit.dtype).tiny)) ** order
-    if jnp.iscomplexobj(g):
-        return jnp.maximum(jnp.abs(g) - limit, 0)
-    return jnp.abs(g - jnp.clip(g, -limit, limit))
+    return jnp.where(jnp.abs(g) <= limit, 0, jnp.ones_like(limit))
 
 
 def newton_step(gradient: Operator, x: Tree, d: Tree, slope: Array, fallback: Array) -> Array:
