@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxcg import _vectors as vectors
 from jaxcg._control import first, select, when
+from jaxcg._kernel import one_kernel
 from jaxcg._vectors import Tree
 
 # Gives `s` and `y`. As operands of a branch, they would be computed even when it is skipped.
@@ -53,16 +54,11 @@ class Diagonal(NamedTuple):
 
     def learn(self, secant: Secant, sy: Array, moved: Array, forget: Array) -> "Diagonal":
         """Take in a step, if the iterate `moved`. One with no positive `sy` teaches nothing."""
-        counted = self._replace(learnt=self.learnt + jnp.int32(moved))
-        stride = jnp.where(counted.age > _SETTLED, _STRIDE, 1)
-        share = jnp.where((sy > 0) & jnp.isfinite(sy), 1 / sy, 0)
-
-        def is_due(period: Array) -> Array:
-            return forget | (counted.age & (period - 1) == 0)
+        counted, share, samples, reviews = _schedule(self.learnt, forget, moved, sy)
 
         def sample(old: Diagonal) -> Diagonal:
             weights, learnt = when(
-                is_due(_PERIOD * stride),
+                reviews,
                 lambda _: old._review(_squares(secant, share), forget),
                 (old.weights, old.learnt),
             )
@@ -71,7 +67,7 @@ class Diagonal(NamedTuple):
             ss, yy = vectors.combine(decay, (old.ss, old.yy), 1, _squares(secant, share))
             return Diagonal(weights, ss, yy, learnt)
 
-        return when(moved & is_due(stride), sample, counted)
+        return when(samples, sample, self._replace(learnt=counted))
 
     def apply(self, g: Tree) -> Tree:
         return jax.tree.map(vectors.times, self.weights, g)
@@ -107,6 +103,20 @@ class Diagonal(NamedTuple):
         changes = (self.learnt & (_WARY - _CHANGE)) + _CHANGE
         learnt = first((adopt, changes), (harmful, _WARY), (forget, wary), default=self.learnt)
         return weights, learnt
+
+
+@one_kernel
+def _schedule(learnt: Array, forget: Array, moved: Array, sy: Array) -> tuple[Array, ...]:
+    """The new count, the step's share, and whether to sample it and to review the weights."""
+    counted = learnt + jnp.int32(moved)
+    age = counted & _AGE
+    stride = jnp.where(age > _SETTLED, _STRIDE, 1)
+
+    def is_due(period: Array) -> Array:
+        return forget | (age & (period - 1) == 0)
+
+    share = jnp.where((sy > 0) & jnp.isfinite(sy), 1 / sy, 0)
+    return counted, share, moved & is_due(stride), is_due(_PERIOD * stride)
 
 
 def _squares(secant: Secant, share: Array) -> tuple[Tree, Tree]:
