@@ -24,7 +24,8 @@ class Dense(NamedTuple):
 
     @classmethod
     def empty(cls, x: Tree, dtype: jnp.dtype) -> "Dense":
-        return cls(jnp.eye(len(_flatten(x, dtype)), dtype=dtype), jnp.int32(0))
+        identity = np.eye(len(_flatten(x, dtype)), dtype=dtype)  # a constant needs no kernel
+        return cls(jnp.asarray(identity), jnp.int32(0))
 
     def learn_and_apply(
         self, s: Tree, y: Tree, g: Tree, scale: Array, forget: Array
