@@ -56,7 +56,7 @@ class Dense(NamedTuple):
 
 
 class _Update(NamedTuple):
-    """The scalars of an update, in which `w = rho (lift s − growth Hy)`."""
+    """The scalars of an update, in which `w = rho scale (lift s − growth Hy)`."""
 
     curved: Array  # a step that shows no positive curvature leaves the matrix as it is
     learnt: Array
