@@ -1,5 +1,6 @@
 """The searches as scalar machines, on the test functions of Moré and Thuente (1994)."""
 
+import decimal
 import functools
 
 import jax
@@ -11,7 +12,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import jaxcg
-from jaxcg.line_search import base
+from jaxcg.line_search import base, interpolation
 from tests.functions import START, rosenbrock
 
 
@@ -90,6 +91,31 @@ def test_accepted_steps_meet_the_conditions(kind, c, first, c1, gap):
     constants = {jaxcg.Exact: (), jaxcg.StrongWolfe: (c1, c1 + gap), jaxcg.Wolfe: (c1, c1 + gap)}
     options = kind(*constants.get(kind, (c1,)))
     assert_accepted(options, *run(bumpy, options, 10.0**first, 10.0 ** np.array(c)))
+
+
+@given(c2=st.floats(-200, 200), c3=st.floats(-3, 200), sign=st.sampled_from([-1, 1]))
+def test_the_cubics_minimiser_keeps_its_digits(c2, c3, sign):
+    c2, c3 = sign * 10.0**c2, 10.0**c3
+    with decimal.localcontext(prec=900):
+        b, a = decimal.Decimal(c2), decimal.Decimal(c3)
+        root = float(((b * b + 3 * a).sqrt() - b) / (3 * a))
+    assert_allclose(interpolation._cubic_minimiser(jnp.float64(c2), jnp.float64(c3)), root, 1e-14)
+
+
+WALLS = {
+    "sextic": lambda a: (a - 1) ** 6 + (a - 1) ** 2,
+    "overflowing": lambda a: jnp.cosh(a - 1),
+    "linear": lambda a: jnp.sqrt(1 + (a - 1) ** 2),
+    "logarithmic": lambda a: jnp.log1p((a - 1) ** 2),
+    "level": lambda a: -jnp.exp(-((a - 1) ** 2)),
+}
+
+
+@pytest.mark.parametrize("wall", WALLS)
+@pytest.mark.parametrize("kind", [jaxcg.StrongWolfe, jaxcg.Wolfe])
+def test_a_first_trial_may_be_too_long_by_many_decades(kind, wall):
+    for first in 10.0 ** np.arange(5, 81, 5):
+        assert_accepted(kind(), *run(WALLS[wall], kind(), first))
 
 
 def test_slopes_lead_when_values_are_noise():

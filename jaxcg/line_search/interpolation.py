@@ -7,6 +7,14 @@ from jaxcg._control import first
 from jaxcg.line_search.base import Point
 
 
+def _cubic_minimiser(c2: Array, c3: Array) -> Array:
+    """The local minimiser of `−t + c2 t² + c3 t³`, in the form that does not cancel or overflow."""
+    unit = 1 / jnp.maximum(jnp.abs(c2), 1)
+    c2, c3 = unit * c2, unit * c3
+    root = jnp.sqrt(c2 * c2 + 3 * c3 * unit)
+    return jnp.where(c2 >= 0, unit / (c2 + root), (root - c2) / (3 * c3))
+
+
 def _minimisers(a: Point, b: Point, noise: Array) -> tuple[Array, Array]:
     """Where the cubic through both points, and the parabola without `b`'s slope, are lowest.
 
@@ -17,12 +25,10 @@ def _minimisers(a: Point, b: Point, noise: Array) -> tuple[Array, Array]:
     fall = -a.slope * width
     end = -b.slope / a.slope
     rise = jnp.where(jnp.abs(b.value - a.value) <= noise, (end - 1) / 2, (b.value - a.value) / fall)
-    # In these units the cubic is −t + c2 t² + c3 t³.
-    c2, c3 = 3 * rise + 2 - end, end - 1 - 2 * rise
-    return 1 / (c2 + jnp.sqrt(c2 * c2 + 3 * c3)), 1 / (2 * (rise + 1))
+    return _cubic_minimiser(3 * rise + 2 - end, end - 1 - 2 * rise), 1 / (2 * (rise + 1))
 
 
-def interpolate(low: Point, high: Point, noise: Array, slow: Array) -> Array:
+def interpolate(low: Point, high: Point, noise: Array, slow: Array, trials: Array) -> Array:
     """A trial inside the bracket; its middle if the bracket has been `slow` to shrink."""
     cubic, parabola = _minimisers(low, high, noise)
     # Against a steep wall the cubic stays far too near it (Moré and Thuente 1994, case 1).
@@ -34,7 +40,9 @@ def interpolate(low: Point, high: Point, noise: Array, slow: Array) -> Array:
         (parabola > 0, parabola),
         default=0.1,
     )
-    return low.step + jnp.clip(fraction, 1e-3, 0.99) * (high.step - low.step)
+    # With no decrease after several trials, the first may have been too long by many decades.
+    most = jnp.where((low.step == 0) & (trials > 3), 1e-3, 0.99)
+    return low.step + jnp.clip(fraction, 1e-3, most) * (high.step - low.step)
 
 
 def extrapolate(previous: Point, low: Point, noise: Array, trials: Array) -> Array:

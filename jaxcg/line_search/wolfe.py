@@ -35,7 +35,7 @@ def _narrow(search: Search, trial: Point, lower: Array) -> Search:
     high = select(lower, select(turned, search.low, search.high), trial)
     width = jnp.abs(high.step - low.step)
     slow = (width > 0.66 * jnp.abs(search.high.step - search.low.step)) & (search.trials > 3)
-    inside = interpolate(low, high, search.noise, slow)
+    inside = interpolate(low, high, search.noise, slow, search.trials)
     beyond = extrapolate(search.low, low, search.noise, search.trials)
     return search._replace(low=low, high=high, step=jnp.where(width < jnp.inf, inside, beyond))
 
