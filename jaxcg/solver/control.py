@@ -111,7 +111,8 @@ def _search_step(criteria: Criteria, control: Control, reading: Reading) -> Sear
             control.interpolated & (judged.trials >= 6) & (judged.outcome == int(Outcome.SEARCHING))
         )
         judged = searches.end(judged, misled, Outcome.FAILED, judged.best_step)
-        wanted |= reading.passed & finite & (reading.value <= search.ceiling)
+        # A small gradient excuses the curvature condition only, since a far plateau has one too.
+        wanted |= reading.passed & (judged.low.step == search.step)
     if criteria.maxfev is not None:
         wanted |= best & (control.nfev >= criteria.maxfev)
     return searches.end(judged, wanted, Outcome.ACCEPTED, search.step)
