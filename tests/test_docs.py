@@ -34,6 +34,17 @@ def test_a_pages_examples_run_and_print_what_they_say(page, tmp_path):
         assert promised in run.stdout.splitlines()
 
 
+def test_the_persistent_cache_serves_a_second_process(tmp_path):
+    (settings,) = [b for b in blocks(ROOT / "docs/inputs.md", "python") if "cache_dir" in b]
+    source = f"""import jax, jaxcg
+{settings}
+jax.monitoring.register_event_listener(lambda event, **_: print(event))
+jaxcg.minimize(lambda x: (x - 1) ** 2, 0.0)"""
+    command = [sys.executable, "-c", source]
+    first, second = (subprocess.check_output(command, cwd=tmp_path, text=True) for _ in range(2))
+    assert "cache_misses" in first and "cache_misses" not in second and "cache_hits" in second
+
+
 @pytest.mark.parametrize("documented", [jaxcg.minimize, jaxcg.Solver, jaxcg.cg])
 def test_docstring_examples(documented):
     test, *_ = doctest.DocTestFinder().find(documented)
