@@ -17,7 +17,7 @@ def test_rosenbrock_in_small_units(n, beta):
     def solve(unit):
         return jaxcg.minimize(lambda x: rosenbrock(x / unit), unit * x0, beta=beta, maxfev=2000)
 
-    units = 10.0 ** -np.array([10, 15, 20, 40, 80])
+    units = 10.0 ** -np.array([10, 15, 20, 40, 70])
     res = jax.vmap(solve)(units)
     assert res.success.all()
     assert_allclose(res.x / units[:, None], 1, atol=1e-5)

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcg._control import first
-from jaxcg.line_search.base import Point
+from jaxcg.line_search.base import Point, is_finite
 
 
 def _cubic_minimiser(c2: Array, c3: Array) -> Array:
@@ -41,7 +41,8 @@ def interpolate(low: Point, high: Point, noise: Array, slow: Array, trials: Arra
         default=0.1,
     )
     # With no decrease after several trials, the first may have been too long by many decades.
-    most = jnp.where((low.step == 0) & (trials > 3), 1e-3, 0.99)
+    # At the edge of the domain so deep a cut would be accepted, and the solve would crawl.
+    most = jnp.where((low.step == 0) & (trials > 3) & is_finite(high), 1e-3, 0.99)
     return low.step + jnp.clip(fraction, 1e-3, most) * (high.step - low.step)
 
 
