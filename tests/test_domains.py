@@ -53,6 +53,16 @@ def test_the_default_stays_clear_of_the_edge(fun, n, seed):
     assert_allclose(res.x, MINIMISERS[fun](c), rtol=1e-6)
 
 
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@settings(max_examples=5)
+@given(seed=st.integers(0, 2**32))
+def test_variables_that_meet_a_barrier_one_by_one_do_not_hold_up_the_rest(dtype, seed):
+    x0, c = (v.astype(dtype) for v in draw(400, seed))
+    res = jaxcg.minimize(lambda x, c: jnp.sum(jnp.exp(c) * x - jnp.log(x) / 1000), x0, c)
+    assert res.success and res.nfev < 1000  # plain CG needs several for each variable
+    assert_allclose(res.x, np.exp(-c) / 1000, rtol=1e-3)
+
+
 @pytest.mark.parametrize(
     "options",
     [

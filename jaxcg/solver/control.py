@@ -27,6 +27,7 @@ class Verdict(NamedTuple):
 
     moves: Array  # whether it becomes the iterate
     retreats: Array  # whether it shows that the iterate must be given up
+    blocked: Array  # whether the edge of the domain cut its search short
     ratio: Array  # the step to take over the trial's step: 1 unless there is a shortcut
     error: Array  # of the slope that a shortcut gives, as a share of the origin's
     landing: Landing
@@ -93,7 +94,8 @@ def judge(
     after = stopping.with_limits(criteria, like(select(moves, moved, stayed), control))
     control = select(active, after, before)
     moves, retreats = moves & active, retreats & active
-    return Verdict(moves, retreats, ratio, error, landing, heading, last, control)
+    blocked = informative & searches.has_met_edge(before.search)
+    return Verdict(moves, retreats, blocked, ratio, error, landing, heading, last, control)
 
 
 def _search_step(criteria: Criteria, control: Control, reading: Reading) -> Search:

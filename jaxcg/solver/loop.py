@@ -92,7 +92,7 @@ def _learn_scales(state: State, trial: Trial, verdict: Verdict) -> State:
 
     # The slopes give `s·y`, unless the step may have left the heading.
     sy = jnp.where(landing.restart, 0, landing.step * (landing.slope - verdict.heading.line.slope))
-    memory = memory.learn(secant, sy, verdict.moves, landing.forget)
+    memory = memory.learn(secant, sy, verdict.moves, landing.forget, verdict.blocked)
     return state._replace(direction=state.direction._replace(memory=memory))
 
 

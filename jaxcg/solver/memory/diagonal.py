@@ -36,6 +36,9 @@ class Diagonal(NamedTuple):
     Weights that come to fit worse than none were chasing something that passes, such as a front.
     They are dropped, and the next must gain more. So must the next after many changes, since
     weights can also chase the zigzag that their own restarts cause.
+
+    Near the edge of the domain, curvature changes too fast to average. So a step that the edge has
+    `blocked` is reviewed at once, and both proposes the weights and judges them.
     """
 
     weights: Tree
@@ -52,14 +55,16 @@ class Diagonal(NamedTuple):
         zeros = jax.tree.map(lambda leaf: jnp.zeros_like(vectors.widen(leaf).real), x)
         return cls(jax.tree.map(jnp.ones_like, zeros), zeros, zeros, jnp.int32(0))
 
-    def learn(self, secant: Secant, sy: Array, moved: Array, forget: Array) -> "Diagonal":
+    def learn(
+        self, secant: Secant, sy: Array, moved: Array, forget: Array, blocked: Array
+    ) -> "Diagonal":
         """Take in a step, if the iterate `moved`. One with no positive `sy` teaches nothing."""
-        counted, share, samples, reviews = _schedule(self.learnt, forget, moved, sy)
+        counted, share, samples, reviews = _schedule(self.learnt, forget | blocked, moved, sy)
 
         def sample(old: Diagonal) -> Diagonal:
             weights, learnt = when(
                 reviews,
-                lambda _: old._review(_squares(secant, share), forget),
+                lambda _: old._review(_squares(secant, share), forget, blocked),
                 (old.weights, old.learnt),
             )
             # The count is never negative, but it orders this write after the review's reads.
@@ -72,7 +77,9 @@ class Diagonal(NamedTuple):
     def apply(self, g: Tree) -> Tree:
         return jax.tree.map(vectors.times, self.weights, g)
 
-    def _review(self, newest: tuple[Tree, Tree], forget: Array) -> tuple[Tree, Array]:
+    def _review(
+        self, newest: tuple[Tree, Tree], forget: Array, blocked: Array
+    ) -> tuple[Tree, Array]:
         def misfit_factors(weights: Tree) -> list[Array]:
             return vectors.totals(
                 lambda w, ss, yy: [ss / w, yy * w, ss, yy],
@@ -89,7 +96,8 @@ class Diagonal(NamedTuple):
             new = jnp.clip(new, old / _LARGEST_CHANGE, old * _LARGEST_CHANGE)
             return jnp.where(yy > 0, new, old)
 
-        proposed = jax.tree.map(propose, self.weights, self.ss, self.yy)
+        sums = select(blocked, newest, (self.ss, self.yy))
+        proposed = jax.tree.map(propose, self.weights, *sums)
         new_sws, new_ywy, *_ = misfit_factors(proposed)
         misfit, left, unweighted = sws * ywy, new_sws * new_ywy, ss * yy
         wary = self.learnt & _WARY
@@ -106,14 +114,14 @@ class Diagonal(NamedTuple):
 
 
 @one_kernel
-def _schedule(learnt: Array, forget: Array, moved: Array, sy: Array) -> tuple[Array, ...]:
+def _schedule(learnt: Array, urgent: Array, moved: Array, sy: Array) -> tuple[Array, ...]:
     """The new count, the step's share, and whether to sample it and to review the weights."""
     counted = learnt + jnp.int32(moved)
     age = counted & _AGE
     stride = jnp.where(age > _SETTLED, _STRIDE, 1)
 
     def is_due(period: Array) -> Array:
-        return forget | (age & (period - 1) == 0)
+        return urgent | (age & (period - 1) == 0)
 
     share = jnp.where((sy > 0) & jnp.isfinite(sy), 1 / sy, 0)
     return counted, share, moved & is_due(stride), is_due(_PERIOD * stride)
