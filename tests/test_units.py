@@ -36,3 +36,12 @@ def test_a_plateau_below_the_start_is_not_taken_for_the_minimum(memory, dtype):
     res = jaxcg.minimize(energy, jnp.asarray(0.8 * bond, dtype), memory=memory)
     assert res.success
     assert_allclose(res.x, bond, rtol=1e-4)
+
+
+def test_a_trial_that_meets_gtol_is_taken_where_values_are_noise():
+    """The first trial overshoots, and is steeper along the line than the start was."""
+    start, trial = np.r_[1.1, np.full(9, 0.5)], np.full(10, -0.9)  # the gradients
+    stiffness = (start - trial) / (start / np.linalg.norm(start))
+    res = jaxcg.minimize(lambda x: 1e20 + stiffness @ x**2 / 2, start / stiffness, gtol=1.0)
+    assert res.success and res.nfev == 2
+    assert_allclose(res.jac, trial)

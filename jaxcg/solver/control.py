@@ -113,8 +113,9 @@ def _search_step(criteria: Criteria, control: Control, reading: Reading) -> Sear
             control.interpolated & (judged.trials >= 6) & (judged.outcome == int(Outcome.SEARCHING))
         )
         judged = searches.end(judged, misled, Outcome.FAILED, judged.best_step)
-        # A small gradient excuses the curvature condition only, since a far plateau has one too.
-        wanted |= reading.passed & (judged.low.step == search.step)
+        # A small gradient is enough where values are noise, but a far plateau has one too.
+        sufficient = reading.value <= search.ceiling + 1e-4 * search.step * search.origin.slope
+        wanted |= reading.passed & finite & sufficient
     if criteria.maxfev is not None:
         wanted |= best & (control.nfev >= criteria.maxfev)
     return searches.end(judged, wanted, Outcome.ACCEPTED, search.step)
