@@ -3,6 +3,9 @@
 `jax.jit` caches by a function's identity: it misses a changed global and recompiles for every fresh
 lambda. A `Staged` function is compared by what it computes, and the arrays that it closes over are
 its pytree leaves, so they reach the compiled loop, and autodiff, as ordinary arguments.
+
+Equal programs may still have different custom derivative rules. So compiled code must not
+differentiate a `Staged` function: stage the derivative that it needs, and pass that in too.
 """
 
 import dataclasses
@@ -12,37 +15,21 @@ from typing import Any, TypeVar
 
 import jax
 import jax.core
-import numpy as np
-from jax.extend import core
+import jax.numpy as jnp
+from jax.custom_derivatives import SymbolicZero
 
+from jaxcg._checks import is_traced
+from jaxcg._fingerprint import Keyed, fingerprint, has_derivative_rules
 from jaxcg._vectors import Tree
 
 T = TypeVar("T")
 
 _COMPILED_PROGRAMS_KEPT = 32
-# Rules for derivatives are new objects in every trace. Their first-order effect is already in the
-# traced gradient, and derivatives of the solution never run from the cache.
-_DERIVATIVE_RULES = {"jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees"}
 
 
 def static(default: Any = dataclasses.MISSING) -> Any:
     """A dataclass field that is part of the compiled program rather than an input to it."""
     return dataclasses.field(default=default, metadata={"static": True})
-
-
-class Keyed:
-    """Holds any object, and hashes and compares by `key`, or else by the object's identity."""
-
-    def __init__(self, value: Any, key: Hashable = None) -> None:
-        self.value = value
-        self._key = id(value) if key is None else key
-        self._hash = hash(self._key)
-
-    def __hash__(self) -> int:
-        return self._hash
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Keyed) and self._key == other._key
 
 
 @jax.tree_util.register_dataclass
@@ -80,12 +67,23 @@ def stage(function: Callable[..., Tree], *example: Tree, bound: Tree = ()) -> St
     inputs = [*traced.constvars, *traced.invars]
     # Without its constants, a cached program keeps no data or tracer alive.
     jaxpr = traced.replace(constvars=[], invars=inputs)
-    program = Keyed((jaxpr, structure), key=(_describe_jaxpr(jaxpr), structure))
+    program = Keyed((jaxpr, structure), key=(fingerprint(jaxpr), structure))
     return Staged([*closed.consts, *jax.tree.leaves(bound)], program)
 
 
 def call_compiled(function: Callable[..., T], *args: Tree) -> T:
     """`jax.jit(function)(*args)`, from a cache small enough that memory levels off."""
+    if is_traced(args) and any(map(_has_rules, jax.tree.leaves(args, is_leaf=_is_staged))):
+        return _call_with_own_rules(function, without_numpy(args))
+    return _call_cached(function, args)
+
+
+def without_numpy(tree: Tree) -> Tree:
+    """Under `jit`, `custom_jvp` fails on a tracer of `vmap` that holds a NumPy array."""
+    return jax.tree.map(lambda leaf: jnp.copy(leaf) if is_traced(leaf) else leaf, tree)
+
+
+def _call_cached(function: Callable[..., T], args: Tree) -> T:
     leaves, structure = jax.tree.flatten(args)
     types = tuple(map(jax.typeof, leaves))
     return _compiled(function, structure, types)(*leaves)
@@ -100,32 +98,38 @@ def _compiled(function: Callable[..., T], structure: Any, _types: Hashable) -> C
     return jax.jit(flat)
 
 
-def _describe_jaxpr(jaxpr: core.Jaxpr) -> Hashable:
-    numbers: dict[core.Var, int] = {}
-
-    def name(atom: Any) -> Hashable:
-        if isinstance(atom, core.Literal):
-            return atom.aval, np.asarray(atom.val).tobytes()
-        return atom.aval, numbers.setdefault(atom, len(numbers))
-
-    def equation(eqn: core.JaxprEqn) -> Hashable:
-        params = {key: value for key, value in eqn.params.items() if key not in _DERIVATIVE_RULES}
-        atoms = tuple(map(name, [*eqn.invars, *eqn.outvars]))
-        return eqn.primitive, _describe(tuple(params.items())), atoms
-
-    inputs = tuple(map(name, [*jaxpr.constvars, *jaxpr.invars]))
-    return inputs, tuple(map(equation, jaxpr.eqns)), tuple(map(name, jaxpr.outvars))
+def _is_staged(node: Any) -> bool:
+    return isinstance(node, Staged)
 
 
-def _describe(value: Any) -> Hashable:
-    if isinstance(value, core.ClosedJaxpr):
-        return _describe_jaxpr(value.jaxpr), _describe(value.consts)
-    if isinstance(value, core.Jaxpr):
-        return _describe_jaxpr(value)
-    if isinstance(value, tuple | list):
-        return tuple(map(_describe, value))
-    try:
-        hash(value)
-    except TypeError:
-        return Keyed(value)
-    return value
+def _has_rules(node: Any) -> bool:
+    return _is_staged(node) and has_derivative_rules(node.program.value[0])
+
+
+def _tangents(function: Callable[..., T], primals: tuple[Tree], tangents: tuple[Tree]) -> Any:
+    """A cached program holds the rules of the call that compiled it, so this traces anew."""
+
+    def unshared(node: Any) -> Any:
+        return Staged(node.constants, Keyed(node.program.value)) if _is_staged(node) else node
+
+    leaves, structure = jax.tree.flatten(jax.tree.map(unshared, *primals, is_leaf=_is_staged))
+    return jvp_of_moving(
+        lambda leaves: function(*structure.unflatten(leaves)), leaves, jax.tree.leaves(tangents)
+    )
+
+
+def jvp_of_moving(function: Callable[[list[Any]], T], leaves: list[Any], dots: list[Any]) -> Any:
+    moving = {i: dot for i, dot in enumerate(dots) if is_moving(dot)}
+
+    def partial(moved: dict[int, Any]) -> T:
+        return function([moved.get(i, leaf) for i, leaf in enumerate(leaves)])
+
+    return jax.jvp(partial, ({i: jnp.asarray(leaves[i]) for i in moving},), (moving,))
+
+
+def is_moving(tangent: Any) -> bool:
+    return not isinstance(tangent, SymbolicZero) and jax.typeof(tangent).dtype != jax.dtypes.float0
+
+
+_call_with_own_rules = jax.custom_jvp(_call_cached, nondiff_argnums=(0,))
+_call_with_own_rules.defjvp(_tangents, symbolic_zeros=True)

@@ -10,6 +10,7 @@ from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
@@ -38,6 +39,10 @@ def coarsest_dtype(tree: Tree) -> jnp.dtype:
     return max(infos, key=lambda info: float(info.eps)).dtype
 
 
+def epsilon(tree: Tree) -> float:
+    return float(jnp.finfo(coarsest_dtype(tree)).eps)
+
+
 def times(scalar: ArrayLike, leaf: Array) -> Array:
     leaf = widen(leaf)
     return jnp.asarray(scalar).astype(leaf.dtype) * leaf
@@ -45,6 +50,11 @@ def times(scalar: ArrayLike, leaf: Array) -> Array:
 
 def scale(scalar: ArrayLike, tree: Tree) -> Tree:
     return jax.tree.map(lambda leaf: times(scalar, leaf), tree)
+
+
+def product(weights: Tree, tree: Tree) -> Tree:
+    """Entry by entry."""
+    return jax.tree.map(times, weights, tree)
 
 
 def combine(a: ArrayLike, u: Tree, b: ArrayLike, v: Tree) -> Tree:
@@ -114,8 +124,29 @@ def size(tree: Tree) -> int:
     return sum(leaf.size for leaf in jax.tree.leaves(tree))
 
 
+def real_size(tree: Tree) -> int:
+    return sum(leaf.size * (2 if jnp.iscomplexobj(leaf) else 1) for leaf in jax.tree.leaves(tree))
+
+
 def safe_scale(magnitude: Array) -> Array:
     """A factor that keeps products of a vector of this magnitude in range: 1 wherever possible."""
     largest = float(jnp.finfo(magnitude.dtype).max)
     moderate = (magnitude < largest**0.15) & (magnitude > largest**-0.15)
     return jnp.where(moderate, 1, 1 / jnp.clip(magnitude, largest**-0.95, largest**0.95))
+
+
+def _parts(tree: Tree) -> Tree:
+    """`tree` with every complex leaf split into its real and imaginary parts."""
+    return jax.tree.map(lambda a: (a.real, a.imag) if jnp.iscomplexobj(a) else (a,), tree)
+
+
+def to_real_vector(tree: Tree, dtype: jnp.dtype) -> Array:
+    return jnp.concatenate([part.ravel().astype(dtype) for part in jax.tree.leaves(_parts(tree))])
+
+
+def from_real_vector(flat: Array, like: Tree) -> Tree:
+    parts, structure = jax.tree.flatten(_parts(like))
+    pieces = jnp.split(flat, np.cumsum([part.size for part in parts])[:-1])
+    shaped = [a.reshape(b.shape).astype(b.dtype) for a, b in zip(pieces, parts, strict=True)]
+    joined = structure.unflatten(shaped)
+    return jax.tree.map(lambda _, p: jax.lax.complex(*p) if len(p) == 2 else p[0], like, joined)

@@ -24,7 +24,7 @@ class Dense(NamedTuple):
 
     @classmethod
     def empty(cls, x: Tree, dtype: jnp.dtype) -> "Dense":
-        identity = np.eye(len(_flatten(x, dtype)), dtype=dtype)  # a constant needs no kernel
+        identity = np.eye(vectors.real_size(x), dtype=dtype)  # a constant needs no kernel
         return cls(jnp.asarray(identity), jnp.int32(0))
 
     def learn_and_apply(
@@ -36,7 +36,7 @@ class Dense(NamedTuple):
         `H` is read once and then overwritten.
         """
         h, like = self.inverse_hessian, g
-        s, y, g = (_flatten(tree, h.dtype) for tree in (s, y, g))
+        s, y, g = (vectors.to_real_vector(tree, h.dtype) for tree in (s, y, g))
         hy, hg = _products(h, scale * y, scale * g)
 
         def terms(s: Array, y: Array, g: Array, hy: Array) -> list[Array]:
@@ -52,7 +52,7 @@ class Dense(NamedTuple):
             s, w = jax.lax.optimization_barrier(jnp.stack([s, w]))
         h = update.growth * h + (s[:, None] * w[None, :] + w[:, None] * s[None, :])
         h, z = select(forget, (jnp.eye(len(s), dtype=h.dtype), scale * g), (h, z))
-        return Dense(h, update.learnt), _unflatten(z, like)
+        return Dense(h, update.learnt), vectors.from_real_vector(z, like)
 
 
 class _Update(NamedTuple):
@@ -89,20 +89,3 @@ def _products(h: Array, *columns: Array) -> list[Array]:
     if len(h) <= _FEW:
         return column_sums([h * v[:, None] for v in columns])
     return list(jnp.matmul(jnp.stack(columns), h, precision=vectors.FULL_PRECISION))
-
-
-def _parts(tree: Tree) -> Tree:
-    """`tree` with every complex leaf split into its real and imaginary parts."""
-    return jax.tree.map(lambda a: (a.real, a.imag) if jnp.iscomplexobj(a) else (a,), tree)
-
-
-def _flatten(tree: Tree, dtype: jnp.dtype) -> Array:
-    return jnp.concatenate([part.ravel().astype(dtype) for part in jax.tree.leaves(_parts(tree))])
-
-
-def _unflatten(flat: Array, like: Tree) -> Tree:
-    parts, structure = jax.tree.flatten(_parts(like))
-    pieces = jnp.split(flat, np.cumsum([part.size for part in parts])[:-1])
-    shaped = [a.reshape(b.shape).astype(b.dtype) for a, b in zip(pieces, parts, strict=True)]
-    joined = structure.unflatten(shaped)
-    return jax.tree.map(lambda _, p: jax.lax.complex(*p) if len(p) == 2 else p[0], like, joined)

@@ -1,0 +1,121 @@
+"""Solving with the Hessian at a solution, over the variables that are free to move."""
+
+import dataclasses
+import functools
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array, lax
+
+from jaxcg import _vectors as vectors
+from jaxcg._control import is_split, vary, varying_axes
+from jaxcg._minimize.derivatives import linear_solve, scaling
+from jaxcg._staging import Staged, call_compiled, stage
+from jaxcg._vectors import Operator, Tree
+from jaxcg.solver.bounds import Box
+from jaxcg.solver.state import Problem
+
+_FACTORISED = 200  # variables, up to which the matrix is formed
+# The solver's error is at least the gradient in scaled units, and more by the condition number.
+_GRADIENTS_AWAY = 30
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Hessian:
+    product: Staged  # v -> H v
+    product_at: Staged  # x, v -> H v
+    preconditioner: Operator | None
+    box: Box | None
+    x: Tree
+    g: Tree
+
+    @classmethod
+    def at(cls, problem: Problem, x: Tree, g: Tree, forward_only: bool) -> "Hessian":
+        def linearised(x: Tree) -> Operator:
+            if forward_only:
+                return jax.linearize(lambda x: problem.objective(x)[1], x)[1]
+            # Reverse mode also serves objectives that use custom_vjp. It conjugates twice.
+            _, pull = jax.vjp(lambda x: optax.tree.conj(problem.objective(x)[1]), x)
+            return lambda v: optax.tree.conj(pull(v)[0])
+
+        product, product_at = stage(linearised(x), x), stage(lambda x, v: linearised(x)(v), x, x)
+        return cls(product, product_at, problem.steering.preconditioner, problem.box, x, g)
+
+    def restrict(self, v: Tree) -> Tree:
+        return v if self.box is None else vectors.masked(self.box.is_free(self.x, self.g), v)
+
+    def times(self, v: Tree, x: Tree | None = None) -> Tree:
+        v = optax.tree.cast_like(self.restrict(v), self.x)
+        return self.restrict(self.product(v) if x is None else self.product_at(x, v))
+
+
+def solve(hessian: Hessian, b: Tree, trusted: Array, approximate: bool) -> Tree:
+    """`H⁻¹ b`; NaN unless the point is `trusted` and the result accurate, or `approximate`."""
+    # Inside shard_map, what the solves close over must vary as their vectors do.
+    lenient = vary(jnp.asarray(approximate), varying_axes(hessian.x))
+
+    def solve_with(function: Operator, _: Operator, b: Tree) -> Tree:
+        return call_compiled(function, hessian, optax.tree.conj(b), trusted, lenient)
+
+    # JAX transposes without conjugating, so only the conjugate of H v is symmetric to it.
+    return lax.custom_linear_solve(
+        lambda v: optax.tree.conj(hessian.times(v)),
+        optax.tree.conj(b),
+        functools.partial(solve_with, _solve_for_tangent),
+        functools.partial(solve_with, _solve_for_cotangent),
+        symmetric=True,
+    )
+
+
+def _solve_for_tangent(hessian: Hessian, b: Tree, trusted: Array, lenient: Array) -> Tree:
+    """Users read this vector entry by entry, so an entry that is lost in rounding is NaN too.
+
+    It is lost if its error is large beside both the largest entry and its own variable's share.
+    """
+    found, units = _solve(hessian, b, trusted)
+    dtype = vectors.scalar_dtype(b)
+
+    def scaled_size(v: Tree) -> Array:
+        return vectors.norm(vectors.product(scaling.reciprocal(units), v), jnp.inf, dtype)
+
+    largest, size = vectors.norm(found.x, jnp.inf, dtype), scaled_size(hessian.x)
+    rate = scaled_size(found.x) / jnp.where(size > 0, size, jnp.inf)
+
+    def entries(x_dot: Array, error: Array, x: Array) -> Array:
+        beside = jnp.maximum(largest.astype(jnp.abs(error).dtype), vectors.times(rate, jnp.abs(x)))
+        accurate = found.accurate & (jnp.abs(error) <= linear_solve.tolerance(b) * beside)
+        return jnp.where(trusted & (accurate | lenient), x_dot, jnp.nan).astype(x.dtype)
+
+    return jax.tree.map(entries, found.x, found.error, hessian.x)
+
+
+def _solve_for_cotangent(hessian: Hessian, b: Tree, trusted: Array, lenient: Array) -> Tree:
+    found, _ = _solve(hessian, b, trusted)
+    # A lane whose result goes unused must not spoil shared parameters.
+    unused = vectors.sum_abs(b, vectors.scalar_dtype(b)) == 0
+    fallback = jnp.where(unused, 0, jnp.nan)
+    good = trusted & (found.accurate | lenient) & ~unused
+    return jax.tree.map(lambda a, x: jnp.where(good, a, fallback).astype(x.dtype), found.x, b)
+
+
+def _solve(hessian: Hessian, b: Tree, trusted: Array) -> tuple[linear_solve.Solution, Tree]:
+    x, box = hessian.x, hessian.box
+
+    def times(v: Tree, x: Tree | None = None) -> Tree:
+        return jax.tree.map(vectors.widen, hessian.times(v, x))
+
+    if vectors.real_size(x) <= _FACTORISED and not any(map(is_split, jax.tree.leaves(x))):
+        scaled = scaling.by_factorising(times, x)
+    else:
+        scaled = scaling.by_probing(times, x, hessian.preconditioner)
+
+    def nearby(k: Array, v: Tree) -> Tree:
+        """As near to `x` as the solver's error puts the minimum."""
+        descent = vectors.product(scaled.units, vectors.product(scaled.units, hessian.g))
+        point = vectors.advance(x, -_GRADIENTS_AWAY * k, descent)
+        return times(v, point if box is None else box.clip(point))
+
+    b = jax.tree.map(lambda leaf: jnp.where(trusted, leaf, 0), hessian.restrict(b))
+    return linear_solve.solve(times, nearby, scaled, b), scaled.units

@@ -1,0 +1,128 @@
+"""Units for the variables in which a Hessian's rows have about unit size.
+
+In those units its condition number is the problem's own, and no longer that of the user's units.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcg import _vectors as vectors
+from jaxcg._control import like, vary, varying_axes
+from jaxcg._vectors import FULL_PRECISION, Operator, Tree
+
+_PROBES = 8  # per sweep; they find the sizes of a million rows within a factor of `_EVEN`
+_EVEN = 16.0  # the largest row over the smallest
+_MOST_SWEEPS = 12  # each halves the rows' spread in decades, and a float64 has 600
+_COLUMNS_AT_ONCE = 8
+
+
+class Scaling(NamedTuple):
+    """`A = U H U`, where `U` is diagonal."""
+
+    units: Tree  # zero for a row of zeros
+    precondition: Operator  # an estimate of A⁻¹
+
+
+def by_factorising(hessian: Operator, x: Tree) -> Scaling:
+    """Jacobi's scaling and, unless `A` is singular to working precision, its inverse."""
+    matrix = _matrix(hessian, x)
+    diagonal = vectors.from_real_vector(jnp.diagonal(matrix), jax.tree.map(vectors.widen, x))
+    units = jax.tree.map(lambda entry: _inverse_root(jnp.abs(entry)), diagonal)
+    both_parts = jax.tree.map(
+        lambda u, a: lax.complex(u, u) if jnp.iscomplexobj(a) else u, units, x
+    )
+    u = vectors.to_real_vector(both_parts, matrix.dtype)
+    scaled = u[:, None] * matrix * u[None, :] + jnp.diag((u == 0).astype(u.dtype))
+    identity = jnp.eye(len(u), dtype=u.dtype)
+    root = lax.linalg.triangular_solve(lax.linalg.cholesky(scaled), identity, lower=True)
+    # The sum is the trace of A⁻¹. Near 1/ε, the inverse would be mostly rounding error.
+    root = jnp.where(jnp.sum(root**2) < 0.1 / vectors.epsilon(x), root, identity)
+
+    def precondition(r: Tree) -> Tree:
+        half = jnp.matmul(root, vectors.to_real_vector(r, u.dtype), precision=FULL_PRECISION)
+        return vectors.from_real_vector(jnp.matmul(half, root, precision=FULL_PRECISION), r)
+
+    return Scaling(units, precondition)
+
+
+def by_probing(hessian: Operator, x: Tree, preconditioner: Operator | None) -> Scaling:
+    """Ruiz's equilibration, with the rows' sizes estimated from products with random vectors.
+
+    Rows that are even already get one unit for all, since noise in the units would cost CG any
+    clusters of eigenvalues.
+    """
+    dtype = vectors.scalar_dtype(x)
+
+    def sweep(state: tuple[Tree, Array, Array]) -> tuple[Tree, Array, Array]:
+        units, sweeps, _ = state
+
+        def add_probe(probe: Array, total: Tree) -> Tree:
+            z = vectors.product(units, random_like(x, sweeps * _PROBES + probe))
+            return jax.tree.map(lambda t, hz: t + jnp.abs(hz) / _PROBES, total, hessian(z))
+
+        zeros = jax.tree.map(jnp.zeros_like, units)
+        rows = vectors.product(units, lax.fori_loop(0, _PROBES, add_probe, zeros))
+        least, most = extremes(rows, dtype)
+        even = most <= _EVEN * least
+
+        def rescale(unit: Array, row: Array) -> Array:
+            row = jnp.where(even & (sweeps == 0) & (row > 0), most.astype(row.dtype), row)
+            return unit * _inverse_root(row)
+
+        return like((jax.tree.map(rescale, units, rows), sweeps + 1, even), state)
+
+    ones = jax.tree.map(lambda leaf: jnp.ones_like(vectors.widen(leaf).real), x)
+    start = vary((ones, jnp.int32(0), jnp.asarray(False)), varying_axes(x))
+    units, *_ = lax.while_loop(lambda state: ~state[2] & (state[1] < _MOST_SWEEPS), sweep, start)
+    if preconditioner is None:
+        return Scaling(units, lambda r: r)
+    inverse = reciprocal(units)
+    return Scaling(
+        units, lambda r: vectors.product(inverse, preconditioner(vectors.product(inverse, r)))
+    )
+
+
+def random_like(tree: Tree, seed: Array | int) -> Tree:
+    """Entries of either sign and of size ½ to 1½, so that none vanishes and no two cancel."""
+
+    def draw(leaf: Array, key: Array) -> Array:
+        leaf = vectors.widen(leaf)
+        parts = (2, *leaf.shape) if jnp.iscomplexobj(leaf) else leaf.shape
+        z = jax.random.uniform(key, parts, jnp.float32, -1, 1)
+        z = z + jnp.copysign(0.5, z)
+        z = lax.complex(z[0], z[1]) if jnp.iscomplexobj(leaf) else z
+        return jnp.zeros_like(leaf) + z.astype(leaf.dtype)  # which has the leaf's sharding
+
+    leaves, structure = jax.tree.flatten(tree)
+    keys = jax.random.split(jax.random.key(seed), len(leaves))
+    return structure.unflatten(map(draw, leaves, keys))
+
+
+def extremes(tree: Tree, dtype: jnp.dtype) -> tuple[Array, Array]:
+    """The least and the largest positive entry."""
+    return 1 / vectors.norm(reciprocal(tree), jnp.inf, dtype), vectors.norm(tree, jnp.inf, dtype)
+
+
+def reciprocal(tree: Tree) -> Tree:
+    """Zeros stay zero."""
+    return jax.tree.map(lambda leaf: 1 / jnp.where(leaf == 0, jnp.inf, leaf), tree)
+
+
+def _inverse_root(size: Array) -> Array:
+    return lax.rsqrt(jnp.where(size == 0, jnp.inf, size))
+
+
+def _matrix(hessian: Operator, x: Tree) -> Array:
+    dtype, x = vectors.scalar_dtype(x), jax.tree.map(vectors.widen, x)
+    n = vectors.real_size(x)
+
+    def column(v: Array) -> Array:
+        return vectors.to_real_vector(hessian(vectors.from_real_vector(v, x)), dtype)
+
+    # Whole batches, since a remainder would compile the objective once more.
+    batch = min(n, _COLUMNS_AT_ONCE)
+    basis = vary(jnp.eye(n + -n % batch, n, dtype=dtype), varying_axes(x))
+    return lax.map(column, basis, batch_size=batch)[:n]
