@@ -1,105 +1,153 @@
 """Many small problems at once: multistarts, and curve fits."""
 
 import argparse
+import functools
+import os
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from benchmarks import large, report, solvers
+from benchmarks import report, solvers
+from benchmarks.solvers import Answer
 
 LANES = 2048
-TIMES = np.linspace(0, 4, 48)
+STEP_LIMITS = (15, 30, 60, 120, 250, 1000)
+ENOUGH = 0.99  # of the lanes solved
+PEERS = {
+    "optimistix BFGS": solvers.optimistix_bfgs,
+    "optimistix Levenberg-Marquardt": solvers.optimistix_lm,
+    "optax.lbfgs": solvers.optax_lbfgs,
+}
 
-Batch = tuple[Callable[[Array, Array], Array], Array, Array]  # fun(x, data), starts, data
+
+class Batch(NamedTuple):
+    residuals: Callable[[Array, Array], Array]  # of a lane's variables and its data
+    starts: Array
+    data: Array
+
+    def objective(self, data: Array) -> solvers.SumOfSquares:
+        return solvers.SumOfSquares(lambda x: self.residuals(x, data))
+
+    def total(self, x: Array, data: Array) -> Array:
+        return jnp.sum(jax.vmap(self.residuals)(x, data) ** 2)
+
+    def solved(self, x: Array) -> Array:
+        """For each lane, by a gradient taken afresh."""
+        return jnp.abs(jax.jit(jax.grad(self.total))(x, self.data)).max(axis=1) <= solvers.GTOL
+
+    def mapped(self, solve: Callable[..., Answer], limit: int) -> Callable[[Array, Array], Answer]:
+        return jax.vmap(lambda x0, data: solve(self.objective(data), x0, limit=limit))
 
 
 def multistarts(n: int = 8, lanes: int = LANES) -> Batch:
-    _, rosenbrock, _ = next(large.problems(n))
+    def rosenbrock(x: Array, _: Array) -> Array:
+        a, b = x[::2], x[1::2]
+        return jnp.concatenate([10 * (b - a**2), 1 - a])
+
     starts = np.random.default_rng(0).uniform(-2, 2, (lanes, n))
-    return lambda x, _: rosenbrock(x), jnp.asarray(starts), jnp.zeros(lanes)
+    return Batch(rosenbrock, jnp.asarray(starts), jnp.zeros(lanes))
 
 
-def curve_fits() -> Batch:
+def _fits(model: Callable[[Array], Array], lowest: list, highest: list, start: list) -> Batch:
     rng = np.random.default_rng(0)
-    a, b, c = rng.uniform([1, 0.5, -1], [3, 2, 1], (LANES, 3)).T[:, :, None]
-    data = a * np.exp(-b * TIMES) + c + 0.05 * rng.normal(size=(LANES, len(TIMES)))
-
-    def misfit(p: Array, y: Array) -> Array:
-        return jnp.sum((p[0] * jnp.exp(-p[1] * TIMES) + p[2] - y) ** 2)
-
-    return misfit, jnp.tile(jnp.array([1.0, 1.0, 0.0]), (LANES, 1)), jnp.asarray(data)
+    curves = jax.vmap(model)(rng.uniform(lowest, highest, (LANES, len(start))))
+    data = curves + 0.05 * rng.normal(size=curves.shape)
+    return Batch(lambda p, y: model(p) - y, jnp.tile(jnp.array(start, float), (LANES, 1)), data)
 
 
-def time_lanes(solve: Callable[..., solvers.Answer], batch: Batch) -> solvers.Timing:
-    fun, starts, data = batch
-    lanes = jax.vmap(lambda x0, y: solve(lambda x: fun(x, y), x0))
-    return solvers.time_jitted(lanes, starts, data, budget=3)
+def decays() -> Batch:
+    t = np.linspace(0, 4, 48)
+    return _fits(lambda p: p[0] * jnp.exp(-p[1] * t) + p[2], [1, 0.5, -1], [3, 2, 1], [1, 1, 0])
 
 
-def solved(batch: Batch, x: Array) -> int:
-    fun, _, data = batch
-    return int(jnp.sum(jnp.abs(jax.vmap(jax.grad(fun))(x, data)).max(axis=1) <= solvers.GTOL))
+def peaks() -> Batch:
+    def peak(height: Array, centre: Array, width: Array) -> Array:
+        return height * jnp.exp(-(((np.linspace(0, 10, 128) - centre) / width) ** 2))
 
-
-def compare(batch: Batch, peers: bool) -> Iterator[list[Any]]:
-    fun, starts, data = batch
-    jitted = {"default": solvers.ours(), "hfg": solvers.ours(beta="hfg")}
-    if peers:
-        jitted["optax.lbfgs"] = solvers.optax_lbfgs
-        jitted["optimistix CG"] = solvers.optimistix_cg
-        jitted["jaxopt CG"] = solvers.jaxopt_cg
-    for name, solve in jitted.items():
-        timing = time_lanes(solve, batch)
-        longest = float(jnp.max(timing.answer.ng))
-        yield [
-            name,
-            solved(batch, timing.answer.x),
-            longest,
-            timing.seconds,
-            timing.compile_seconds,
-        ]
-    if not peers:
-        return
-
-    both, scipy_cg = jax.jit(jax.value_and_grad(fun)), solvers.scipy_solver("CG")
-    both(starts[0], data[0])
-    objective = solvers.HostObjective(fun)
-
-    def alone(x0: np.ndarray, y: np.ndarray) -> np.ndarray:
-        objective.compiled_both = lambda x: both(x, y)
-        return scipy_cg(objective, x0, None)
-
-    x, seconds = solvers.best_time(
-        lambda: np.array(list(map(alone, np.array(starts), np.array(data))))
+    return _fits(
+        lambda p: peak(*p[:3]) + peak(*p[3:6]) + p[6],
+        lowest=[1, 3, 0.6, 1, 6, 0.6, -1],
+        highest=[3, 4, 1.2, 3, 7, 1.2, 1],
+        start=[2, 3.5, 1, 2, 6.5, 1, 0],
     )
-    yield ["SciPy CG, in a loop", solved(batch, x), np.nan, seconds, np.nan]
 
 
-def by_size() -> Iterator[list[Any]]:
-    """Seconds for 256 multistarts, or NaN unless all are solved."""
+def lowest_limit(solve: Callable[..., Answer], batch: Batch) -> int:
+    """The first limit on steps that solves enough lanes. Stragglers would set a peer's time."""
+    answer = jax.jit(batch.mapped(solve, STEP_LIMITS[-1]))(batch.starts, batch.data)
+    needed = np.where(batch.solved(answer.x), answer.steps, np.inf)
+    return next((n for n in STEP_LIMITS if np.mean(needed <= n) >= ENOUGH), STEP_LIMITS[-1])
+
+
+class Row(NamedTuple):
+    solver: str
+    limit: int
+    solved: int
+    evaluations: int
+    compile_seconds: float
+    seconds: float
+
+
+def compare(batch: Batch, ours: dict[str, Any], peers: dict[str, Any]) -> list[Row]:
+    rows, runs = [], []
+    for name, solve in (ours | peers).items():
+        limit = lowest_limit(solve, batch) if name in peers else solvers.MAXITER
+        program = batch.mapped(solve, limit)
+        compiled, compile_seconds, _ = solvers.compile_timed(program, batch.starts, batch.data)
+        runs.append(functools.partial(compiled, batch.starts, batch.data))
+        answer = runs[-1]()
+        solved = int(batch.solved(answer.x).sum())
+        rows.append((name, limit, solved, int(answer.nf.max()), compile_seconds))
+    return [Row(*row, time) for row, time in zip(rows, solvers.time_in_turns(runs), strict=True)]
+
+
+def verdict(rows: list[Row]) -> str:
+    default = rows[0]
+    rivals = [row for row in rows if row.solver in PEERS and row.solved >= ENOUGH * LANES]
+    if not rivals:
+        return f"No peer solves {ENOUGH:.0%} of the lanes."
+    best = min(rivals, key=lambda row: row.seconds)
+    ratio = best.seconds / default.seconds
+    return f"The best peer's time over the default's: {ratio:.2f} ({best.solver})."
+
+
+def by_size(lanes: int = 256) -> Iterator[list[Any]]:
+    """Seconds, or NaN unless all lanes are solved."""
+    whole = {
+        "default": solvers.ours(),
+        "memory=0": solvers.ours(memory=0),
+        "optax.lbfgs": solvers.optax_lbfgs,
+    }
     for n in (32, 100, 200, 400):
-        batch = multistarts(n, 256)
-        row: list[Any] = [n]
-        for solve in (solvers.ours(), solvers.ours(memory=0), solvers.optax_lbfgs):
-            timing = time_lanes(solve, batch)
-            row.append(timing.seconds if solved(batch, timing.answer.x) == 256 else np.nan)
-        yield row
+        rows = compare(multistarts(n, lanes), whole, peers={})
+        yield [n, *(row.seconds if row.solved == lanes else np.nan for row in rows)]
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--no-peers", action="store_true", help="time jaxcg alone")
-    peers = not parser.parse_args().no_peers
+    parser.add_argument("--sizes", action="store_true", help="time larger lanes instead")
+    options = parser.parse_args()
     report.start()
-    header = ["Solver", "Solved", "Gradients, longest lane", "Seconds", "Compile"]
-    report.table("Extended Rosenbrock, n = 8", header, compare(multistarts(), peers))
-    report.table("Fits of a exp(−b t) + c", header, compare(curve_fits(), peers))
-    if peers:
+    print(f"Cores that this process may use: {len(os.sched_getaffinity(0))}")
+    if options.sizes:
         report.table("256 multistarts", ["n", "default", "memory=0", "optax.lbfgs"], by_size())
+        return
+    ours = {"default": solvers.ours(), "hfg": solvers.ours(beta="hfg")}
+    header = ["Solver", "Step limit", "Solved", "Evaluations, longest lane", "Compile", "Seconds"]
+    for title, batch in [
+        ("Extended Rosenbrock, n = 8", multistarts()),
+        ("Fits of a exp(−b t) + c", decays()),
+        ("Fits of two Gaussian peaks", peaks()),
+    ]:
+        rows = compare(batch, ours, {} if options.no_peers else PEERS)
+        report.table(title, header, rows)
+        if not options.no_peers:
+            print(f"\n{verdict(rows)}")
 
 
 if __name__ == "__main__":

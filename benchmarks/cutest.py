@@ -41,7 +41,7 @@ def measure(kind: str, problem: Problem, compile_others: bool) -> Iterator[list[
     objective = solvers.HostObjective(fun)
 
     def row(solver: str, timing: solvers.Timing) -> list[Any]:
-        x, nf, ng = timing.answer
+        x, nf, ng, _ = timing.answer
         solved = cutest_problems.error(x, objective.gradient(np.array(x)), bounds) <= solvers.GTOL
         return [name, x0.size, solver, int(solved), int(nf + 2 * ng), *timing[1:3]]
 

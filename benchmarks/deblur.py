@@ -36,7 +36,7 @@ def compare() -> Iterator[list[Any]]:
     objective = solvers.HostObjective(fun)
 
     def row(name: str, timing: solvers.Timing) -> list[Any]:
-        x, nf, ng = timing.answer
+        x, nf, ng, _ = timing.answer
         solved = bool(np.abs(objective.gradient(np.array(x))).max() <= solvers.GTOL)
         return [name, solved, int(nf + 2 * ng), timing.seconds, timing.compile_seconds]
 

@@ -1,7 +1,7 @@
 """One problem with a million variables, and how cost grows with size and with leaves."""
 
 import argparse
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -33,25 +33,25 @@ def problems(n: int) -> Iterator[tuple[str, Fun, Array]]:
     yield "WOLFE", wolfe, jnp.full(n, -1.0)
 
 
-def gradient_seconds(fun: Fun, x0: Array, repeats: int = 40) -> float:
+def gradient_seconds(fun: Callable[..., Array], x0: Array, *args: Any, repeats: int = 40) -> float:
     """The time of one value and gradient inside a compiled loop, where nothing is allocated."""
 
-    def body(_: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        x, value, g = carry
-        x = x.at[0].add(1e-300 * (value + g[0]))
-        return x, *jax.value_and_grad(fun)(x)
+    def loop(x: Array, *args: Any) -> Any:
+        def body(_: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            x, value, g = carry
+            x = x.at[0].add(jnp.finfo(x.dtype).tiny ** 0.5 * (value + g[0]))
+            return x, *jax.value_and_grad(fun)(x, *args)
 
-    def loop(x: Array) -> Any:
         return jax.lax.fori_loop(0, repeats, body, (x, 0.0, x))
 
-    return solvers.time_jitted(loop, x0).seconds / repeats
+    return solvers.time_jitted(loop, x0, *args).seconds / repeats
 
 
 def compare(fun: Fun, x0: Array, peers: bool) -> Iterator[list[Any]]:
     gradient, objective = gradient_seconds(fun, x0), solvers.HostObjective(fun)
 
     def row(name: str, timing: Timing) -> list[Any]:
-        x, _, ng = timing.answer
+        x, _, ng, _ = timing.answer
         solved = bool(jnp.abs(objective.gradient(x)).max() <= solvers.GTOL)
         vectors = timing.bytes_held / x0.nbytes or float("nan")
         cost = timing.seconds / (int(ng) * gradient)

@@ -15,14 +15,28 @@ def start(float64: bool = True) -> None:
     """Set the precision, and say what the figures were measured with."""
     jax.config.update("jax_enable_x64", float64)
     RESULTS.mkdir(exist_ok=True)
-    print(f"Python {platform.python_version()}, jax {jax.__version__}, optax {optax.__version__}")
+    print(versions())
 
 
-def table(title: str, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+def versions() -> str:
+    return f"Python {platform.python_version()}, jax {jax.__version__}, optax {optax.__version__}"
+
+
+def say(text: str, log: Path | None = None) -> None:
+    """Print at once, and add to the log, so that a run that is cut short loses nothing."""
+    print(text, flush=True)
+    if log:
+        with log.open("a", encoding="utf-8") as file:
+            print(text, file=file)
+
+
+def table(
+    title: str, header: Sequence[str], rows: Iterable[Sequence[Any]], log: Path | None = None
+) -> None:
     """Print Markdown, row by row as the rows arrive."""
-    print(f"\n{title}\n\n| {' | '.join(header)} |\n|{'---|' * len(header)}", flush=True)
+    say(f"\n{title}\n\n| {' | '.join(header)} |\n|{'---|' * len(header)}", log)
     for row in rows:
-        print(f"| {' | '.join(map(_cell, row))} |", flush=True)
+        say(f"| {' | '.join(map(_cell, row))} |", log)
 
 
 def _cell(value: Any) -> str:

@@ -1,12 +1,13 @@
-"""jaxcg and its peers behind one interface. All stop at ‖g‖∞ ≤ 1e-6 or 10,000 iterations."""
+"""jaxcg and its peers behind one interface. All stop at ‖g‖∞ ≤ 1e-6 or a limit on steps."""
 
 import dataclasses
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import lineax
 import numpy as np
 import optax
 import optimistix
@@ -25,6 +26,15 @@ class Answer(NamedTuple):
     x: Any
     nf: Any  # values
     ng: Any  # gradients
+    steps: Any = np.nan  # what the solver's `limit` counts
+
+
+@dataclasses.dataclass(frozen=True)
+class SumOfSquares:
+    residuals: Fun
+
+    def __call__(self, x: Array) -> Array:
+        return jnp.sum(self.residuals(x) ** 2)
 
 
 class Timing(NamedTuple):
@@ -58,20 +68,26 @@ def time_jitted(function: Callable[..., Any], *args: Any, budget: float = 1.0) -
     return Timing(*best_time(lambda: compiled(*args), budget), *costs)
 
 
+def time_in_turns(runs: Sequence[Callable[[], Any]], turns: int = 5) -> list[float]:
+    """The shortest time of each. They take turns, since a machine's speed drifts."""
+    times = [[best_time(run, most=1)[1] for run in runs] for _ in range(turns)]
+    return np.min(times, axis=0).tolist()
+
+
 def ours(**options: Any) -> Callable[..., Answer]:
-    def solve(fun: Fun, x0: Array, bounds: Any = None) -> Answer:
-        res = jaxcg.minimize(fun, x0, gtol=GTOL, maxiter=MAXITER, bounds=bounds, **options)
-        return Answer(res.x, res.nfev, res.njev)
+    def solve(fun: Fun, x0: Array, bounds: Any = None, limit: int = MAXITER) -> Answer:
+        res = jaxcg.minimize(fun, x0, gtol=GTOL, maxiter=limit, bounds=bounds, **options)
+        return Answer(res.x, res.nfev, res.njev, res.nit)
 
     return solve
 
 
-def optax_lbfgs(fun: Fun, x0: Array) -> Answer:
+def optax_lbfgs(fun: Fun, x0: Array, limit: int = MAXITER) -> Answer:
     optimiser, value_and_grad = optax.lbfgs(), optax.value_and_grad_from_state(fun)
 
     def going(carry: Any) -> Array:
         count, grad = optax.tree.get(carry[1], "count"), optax.tree.get(carry[1], "grad")
-        return (count == 0) | ((jnp.max(jnp.abs(grad)) > GTOL) & (count < MAXITER))
+        return (count == 0) | ((jnp.max(jnp.abs(grad)) > GTOL) & (count < limit))
 
     def step(carry: Any) -> Any:
         x, state, calls = carry
@@ -79,31 +95,50 @@ def optax_lbfgs(fun: Fun, x0: Array) -> Answer:
         updates, state = optimiser.update(grad, state, x, value=value, grad=grad, value_fn=fun)
         return x + updates, state, calls + optax.tree.get(state, "info").num_linesearch_steps
 
-    x, _, calls = jax.lax.while_loop(going, step, (x0, optimiser.init(x0), 1))
-    return Answer(x, calls, calls)
+    x, state, calls = jax.lax.while_loop(going, step, (x0, optimiser.init(x0), 1))
+    return Answer(x, calls, calls, optax.tree.get(state, "count"))
 
 
-class GradientStoppedCG(optimistix.NonlinearCG):
-    def terminate(self, fn: Any, y: Any, args: Any, options: Any, state: Any, tags: Any) -> Any:
-        small = jnp.max(jnp.abs(state.f_info.grad)) <= GTOL
-        return small & ~state.first_step, optimistix.RESULTS.successful
+def _stopped_by_gradient(kind: type, gradient: Callable[[Any], Array], **options: Any) -> Any:
+    """A solver of optimistix with our test, in place of its own test on steps."""
+
+    class Stopped(kind):
+        def terminate(self, fn: Any, y: Any, args: Any, options: Any, state: Any, tags: Any) -> Any:
+            small = jnp.max(jnp.abs(gradient(state.f_info))) <= GTOL
+            return small & ~state.first_step, optimistix.RESULTS.successful
+
+    return Stopped(rtol=0.0, atol=0.0, **options)
 
 
 def optimistix_cg(fun: Fun, x0: Array) -> Answer:
-    """Given a gradient test. Its steps are single trials, so it gets ten times as many."""
-    solver = GradientStoppedCG(rtol=0.0, atol=0.0)
+    """Its steps are single trials, so it gets ten times as many."""
+    solver = _stopped_by_gradient(optimistix.NonlinearCG, lambda info: info.grad)
     found = optimistix.minimise(
         lambda x, _: fun(x), solver, x0, max_steps=10 * MAXITER, throw=False
     )
     return Answer(found.value, jnp.nan, jnp.nan)
 
 
-def jaxopt_cg(fun: Fun, x0: Array) -> Answer:
-    """Stops on the stricter 2-norm."""
-    import jaxopt
+def optimistix_bfgs(fun: Fun, x0: Array, limit: int) -> Answer:
+    """Each step is one trial. Outside `vmap`, a rejected one takes no gradient."""
+    solver = _stopped_by_gradient(optimistix.BFGS, lambda info: info.grad)
+    found = optimistix.minimise(lambda x, _: fun(x), solver, x0, max_steps=limit, throw=False)
+    steps = found.stats["num_steps"]
+    return Answer(found.value, steps, found.state.num_accepted_steps, steps)
 
-    x, state = jaxopt.NonlinearCG(fun, tol=GTOL, maxiter=MAXITER).run(x0)
-    return Answer(x, state.num_fun_eval, state.num_grad_eval)
+
+def optimistix_lm(fun: SumOfSquares, x0: Array, limit: int) -> Answer:
+    """Levenberg-Marquardt, which alone sees the residuals. Each step takes their Jacobian."""
+    solver = _stopped_by_gradient(
+        optimistix.LevenbergMarquardt,
+        lambda info: 2 * info.compute_grad(),  # optimistix halves the sum of squares
+        linear_solver=lineax.Normal(lineax.Cholesky()),
+    )
+    found = optimistix.least_squares(
+        lambda x, _: fun.residuals(x), solver, x0, max_steps=limit, throw=False
+    )
+    steps = found.stats["num_steps"]
+    return Answer(found.value, steps, steps, steps)
 
 
 @dataclasses.dataclass
@@ -115,11 +150,11 @@ class HostObjective:
     ng: int = 0
 
     def __post_init__(self) -> None:
-        self._value, self.compiled_both = jax.jit(self.fun), jax.jit(jax.value_and_grad(self.fun))
+        self._value, self._both = jax.jit(self.fun), jax.jit(jax.value_and_grad(self.fun))
         self._gradient = jax.jit(jax.grad(self.fun))
 
     def warm_up(self, x: np.ndarray) -> None:
-        jax.block_until_ready((self._value(x), self._gradient(x), self.compiled_both(x)))
+        jax.block_until_ready((self._value(x), self._gradient(x), self._both(x)))
 
     def value(self, x: np.ndarray) -> float:
         self.nf += 1
@@ -131,7 +166,7 @@ class HostObjective:
 
     def both(self, x: np.ndarray) -> tuple[float, np.ndarray]:
         self.nf, self.ng = self.nf + 1, self.ng + 1
-        value, gradient = self.compiled_both(x)
+        value, gradient = self._both(x)
         return float(value), np.asarray(gradient)
 
 
