@@ -302,3 +302,18 @@ def test_memory_recovers_from_a_gradient_that_it_cannot_use(bad):
         update, state = opt.update(g, state, x)
         assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves((update, state)))
     assert_allclose(update, 3**-0.5, rtol=1e-6)  # the gradient, at unit length
+
+
+@pytest.mark.parametrize("make", [optax.lbfgs, jaxcg.cg])
+@pytest.mark.parametrize("keyword", ["wieght", "for_the_first_link"])
+def test_a_keyword_that_value_fn_lacks_is_refused_as_in_optax(make, keyword, standard_promotion):
+    def loss(x, weight=1.0):
+        return weight * bowl(x)
+
+    first = optax.GradientTransformationExtraArgs(
+        lambda _: (), lambda updates, state, params, for_the_first_link=0, **_: (updates, state)
+    )
+    opt, x = optax.chain(first, make()), jnp.zeros(2)
+    given = {"value": loss(x), "grad": jax.grad(loss)(x), "value_fn": loss, keyword: 2.0}
+    with pytest.raises(TypeError, match=f"Unexpected keyword.*{keyword}"):
+        opt.update(given["grad"], opt.init(x), x, **given)

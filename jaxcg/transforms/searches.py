@@ -43,9 +43,9 @@ def scale_by_line_search(
     """Scale downhill updates by a line search. It goes last in a chain, after the sign flip.
 
     `update` takes `value`, `grad` and `value_fn` as keywords, and passes on to `value_fn` any other
-    keyword that it accepts. The state holds the value and gradient at the new point, for
-    `optax.value_and_grad_from_state`. A search that fails takes the best step that it saw, and
-    updates that do not point downhill become zero; both set `info.failed`.
+    keyword; one that `value_fn` does not take is an error. The state holds the value and gradient
+    at the new point, for `optax.value_and_grad_from_state`. A search that fails takes the best step
+    that it saw, and updates that do not point downhill become zero; both set `info.failed`.
 
     Args:
         line_search: A name or options, as for `minimize`.
@@ -90,10 +90,10 @@ def scale_by_line_search(
                 "opt.update(grads, state, params, value=value, grad=grads, value_fn=loss), "
                 "or use cg(learning_rate, line_search=None)."
             )
-        keywords = _accepted_by(value_fn, extra)
+        _check_keywords(value_fn, extra)
 
         def loss(params: Tree) -> Array:
-            return value_fn(params, **keywords)
+            return value_fn(params, **extra)
 
         params = like(params, state.grad)
         both = stage(jax.value_and_grad(loss), params)
@@ -106,11 +106,15 @@ def scale_by_line_search(
     return optax.GradientTransformationExtraArgs(init, update)
 
 
-def _accepted_by(function: Callable[..., Any], keywords: dict[str, Any]) -> dict[str, Any]:
-    parameters = inspect.signature(function).parameters
-    if any(p.kind is inspect.Parameter.VAR_KEYWORD for p in parameters.values()):
-        return keywords
-    return {name: value for name, value in keywords.items() if name in parameters}
+def _check_keywords(value_fn: Callable[..., Any], keywords: dict[str, Any]) -> None:
+    parameters = inspect.signature(value_fn).parameters
+    takes_any = any(p.kind is inspect.Parameter.VAR_KEYWORD for p in parameters.values())
+    if not takes_any and (unused := sorted(keywords.keys() - parameters.keys())):
+        raise TypeError(
+            f"Unexpected keyword arguments passed to update: {unused}. The line search hands every "
+            "extra keyword to value_fn, which does not take these. Correct the spelling, or if "
+            "they are for another link of a chain, let value_fn accept them."
+        )
 
 
 class _Carry(NamedTuple):
