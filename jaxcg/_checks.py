@@ -21,6 +21,8 @@ def check_number(name: str, value: Any, holds: Callable[[float], bool], wanted: 
     """Raise unless `value` is one real number for which `holds` is true. Tracers pass."""
     if isinstance(value, jax.core.Tracer):
         return
+    if isinstance(value, int) and abs(value) >= 2**64:
+        raise ValueError(f"{name} must be {wanted}, and as an integer must fit in 64 bits.")
     number = np.asarray(value)
     if number.ndim or number.dtype.kind not in "iuf":
         raise TypeError(f"{name} must be {wanted}; got {value!r}.")

@@ -107,7 +107,11 @@ def test_a_plot_without_matplotlib_names_the_install_command(run, monkeypatch, c
         ("--problems ext_wood --sizes 1002", "Try 1000 or 1004"),
         ("--sizes 10,000", "not thousands"),
         ("--sizes 2.5", "whole number"),
-        ("--sizes 1e15", "Out of memory"),
+        ("--sizes 1e12", "the limit is 100,000,000"),
+        ("--sizes 10,1e400", "the limit is 100,000,000"),
+        ("--problems all --sizes 1e8", "the limit is 500,000,000"),
+        ("--maxiter 1e30", "1e30 is too large"),
+        ("--gtol 1e400", "finite gtol"),
         ("--gtol nan", "gtol must be"),
         ("--c1 0.3 --c2 0.2", "c1 must be below c2"),
         ("--line-search armijo --c2 0.2", "--c2 does not apply to armijo"),
@@ -127,6 +131,12 @@ def test_bad_input_gets_a_message(run, flags, message):
     assert (status, output) == (2, "")
     assert message in errors
     assert not Path("results").exists()
+
+
+@pytest.mark.parametrize("size", ["1e9", "1e30", "1e400", "9" * 5000], ids=lambda size: size[:5])
+def test_a_size_that_cannot_fit_is_refused(run, size):
+    status, output, errors = run(f"solve qf1 --size {size}")
+    assert (status, output) == (2, "") and "the limit is 100,000,000" in errors
 
 
 def test_plotting_a_missing_file(run):

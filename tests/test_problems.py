@@ -194,3 +194,9 @@ def test_suites_have_the_papers_lengths():
     expected = {"kh2": 20, "armijo": 10 - 1, "clcs": 25 - 1, "scg": 15 - 1}
     assert lengths == expected | {"all": 32, "hfg": 32}
     assert set().union(*(problems.SUITES[suite] for suite in expected)) == set(ALL)
+
+
+@pytest.mark.parametrize("digits", [9, 30, 5000])
+def test_a_size_that_cannot_fit_is_refused(digits):
+    with pytest.raises(ValueError, match="the limit is 100,000,000"):
+        problems.get("ext_wood", 10**digits)

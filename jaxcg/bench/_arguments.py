@@ -7,6 +7,7 @@ from typing import Any
 
 import jaxcg
 from jaxcg.bench._settings import GTOL, MAXITER
+from jaxcg.problems._family import MOST_VARIABLES
 
 _SEARCHES = {
     "strong_wolfe": jaxcg.StrongWolfe,
@@ -53,7 +54,7 @@ def _add_compare(command: argparse.ArgumentParser) -> None:
 def _add_solve(command: argparse.ArgumentParser) -> None:
     add = command.add_argument
     add("problem", help="a problem's name")
-    add("--size", type=_whole, default=1000, help="the number of variables (default: 1000)")
+    add("--size", type=_size, default=1000, help="the number of variables (default: 1000)")
     add("--rules", type=_names, default=["auto"], help=f"{_RULES_HELP} (default: auto)")
     add("--plot", metavar="FILE", help="draw the convergence in this image")
     _add_settings(command)
@@ -114,11 +115,17 @@ def _sizes(text: str) -> list[int]:
     parts = _names(text)
     if any(part.startswith("0") and len(part) == 3 for part in parts):
         raise argparse.ArgumentTypeError(f"commas separate sizes, not thousands; got {text!r}")
-    return [_whole(part) for part in parts]
+    return [_size(part) for part in parts]
 
 
-def _whole(text: str) -> int:
+def _size(text: str) -> int:
+    return _whole(text, MOST_VARIABLES)
+
+
+def _whole(text: str, most: int = 10**19) -> int:
     try:
+        if float(text) > most:
+            raise argparse.ArgumentTypeError(f"{text} is too large: the limit is {most:,}")
         if float(text).is_integer():
             return int(float(text))
     except ValueError:

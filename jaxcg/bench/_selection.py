@@ -9,13 +9,15 @@ import numpy as np
 
 import jaxcg
 from jaxcg._checks import known_name
-from jaxcg.problems import SUITES, Problem, get
+from jaxcg.problems import SUITES, Problem
 from jaxcg.problems._catalogue import FAMILIES
-from jaxcg.problems._family import check_size
+from jaxcg.problems._family import Family, check_size
 
 Rule: TypeAlias = str | Callable[[jaxcg.Products], Any]
 Rules: TypeAlias = Rule | Iterable[Rule] | Mapping[str, Rule]
 Problems: TypeAlias = str | Problem | Iterable[str | Problem]
+
+_MOST_IN_ALL = 500_000_000  # variables; every start and solution is held until a comparison ends
 
 
 def label_rules(rules: Rules) -> dict[str, Rule]:
@@ -40,28 +42,37 @@ def size_problems(problems: Problems, sizes: int | Iterable[int]) -> list[Proble
     listed = list(cast(Iterable[int], sizes if several else [sizes]))
     for n in listed:
         check_size(n)
+    items = [problems] if isinstance(problems, str | Problem) else problems
+    wanted = dict.fromkeys(entry for item in items for entry in _expand(item, listed))
+    total = sum(entry[1] for entry in wanted if not isinstance(entry, Problem))
+    if total > _MOST_IN_ALL:
+        raise ValueError(
+            f"These problems have {total:,} variables in all, and the limit is {_MOST_IN_ALL:,}. "
+            "Run fewer problems or sizes at a time."
+        )
     chosen: dict[tuple[str, int], Problem] = {}
-    for item in [problems] if isinstance(problems, str | Problem) else problems:
-        for problem in _expand(item, listed):
-            first = chosen.setdefault((problem.name, problem.n), problem)
-            if first.fun is not problem.fun or not np.array_equal(first.x0, problem.x0):
-                raise ValueError(f"Two problems of size {problem.n} are called {problem.name!r}.")
+    for entry in wanted:
+        problem = entry if isinstance(entry, Problem) else entry[0].at(entry[1])
+        first = chosen.setdefault((problem.name, problem.n), problem)
+        if first.fun is not problem.fun or not np.array_equal(first.x0, problem.x0):
+            raise ValueError(f"Two problems of size {problem.n} are called {problem.name!r}.")
     if not chosen:
         raise ValueError("There are no problems to run: give at least one problem and one size.")
     return list(chosen.values())
 
 
-def _expand(item: str | Problem, sizes: list[int]) -> Iterator[Problem]:
+def _expand(item: str | Problem, sizes: list[int]) -> Iterator[Problem | tuple[Family, int]]:
+    """A user's problem, or the families and sizes that a name stands for, not yet built."""
     if isinstance(item, Problem):
         yield _checked_problem(item)
     elif not isinstance(item, str):
         raise TypeError(f"A problem must be a name or a jaxcg.problems.Problem; got {item!r}.")
     elif (name := known_name("problem or suite", item, [*SUITES, *FAMILIES])) in FAMILIES:
-        yield from (get(name, n) for n in sizes)
+        yield from ((FAMILIES[name], int(n)) for n in sizes)
     else:
         # A suite mixes block widths, so that few sizes would suit all of its problems.
         for family in map(FAMILIES.__getitem__, SUITES[name]):
-            yield from (family.at(family.largest_size_within(n)) for n in sizes)
+            yield from ((family, family.largest_size_within(int(n))) for n in sizes)
 
 
 def _checked_problem(problem: Problem) -> Problem:

@@ -38,7 +38,7 @@ def get(name: str, n: int) -> Problem:
 
     Args:
         name: One of `SUITES["all"]`, in any letter case.
-        n: The number of variables.
+        n: The number of variables, up to 100,000,000.
 
     Raises:
         ValueError: If there is no such problem, or it cannot take this size.

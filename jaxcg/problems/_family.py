@@ -11,6 +11,8 @@ from numpy.typing import NDArray
 
 Vector: TypeAlias = NDArray[np.float64]
 
+MOST_VARIABLES = 100_000_000  # a solve holds about a dozen vectors, of 800 MB each at this size
+
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Problem:
@@ -70,6 +72,8 @@ def check_size(n: int) -> None:
         raise TypeError(f"A problem's size must be an int; got {n!r}.")
     if n < 1:
         raise ValueError(f"A problem's size must be positive; got {n}.")
+    if n > MOST_VARIABLES:
+        raise ValueError(f"A problem's size is too large: the limit is {MOST_VARIABLES:,}.")
 
 
 def repeating(*pattern: float) -> Callable[[int], Vector]:
