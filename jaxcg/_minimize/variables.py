@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-import sys
 from typing import Any, NamedTuple
 
 import jax
@@ -11,8 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxcg._checks import is_traced
 from jaxcg._control import is_split
 from jaxcg._minimize import packing
+from jaxcg._minimize.leaves import NUMBER, children, is_leaf, which_vary
 from jaxcg._staging import Keyed, static
 from jaxcg._sums import is_local, join
 from jaxcg._vectors import Tree
@@ -22,8 +23,6 @@ from jaxcg.solver.result import Result
 # leaves are left alone, which keeps their sharding, and so are few unless they surely have none.
 _MANY_LEAVES = 16
 _SMALL_LEAF = 65_536
-
-_NUMBER = int | float | complex | np.number
 
 
 class _Slot(NamedTuple):
@@ -56,6 +55,8 @@ class Variables:
 
         def entry(slot: _Slot) -> Array:
             array = as_array(leaves[slot.position], slot.dtype)
+            if array.shape != slot.shape and {array.shape, slot.shape} == {(), (1,)}:
+                return array.reshape(slot.shape)  # SciPy does not tell these apart
             if array.shape != slot.shape:
                 raise ValueError(f"got shape {array.shape} where x0 has {slot.shape}")
             return array
@@ -67,10 +68,7 @@ class Variables:
         entries = _spread(prefix, self.structure.unflatten(range(self.structure.num_leaves)))
 
         def entry(slot: _Slot, packed: bool) -> Array:
-            value = entries[slot.position]
-            if isinstance(value, list | tuple):
-                value = jnp.asarray([missing if number is None else number for number in value])
-            array = as_array(missing if value is None else value, slot.dtype)
+            array = as_array(filled(entries[slot.position], missing), slot.dtype)
             array = array.reshape(()) if array.size == 1 else array
             if array.ndim == 0 and not packed:
                 return array  # costs the loop no vector
@@ -97,28 +95,31 @@ class Variables:
         return dataclasses.replace(result, x=self.unpack(result.x), jac=jac)
 
 
-def _children(node: Tree) -> tuple[list[Tree], Any]:
-    return jax.tree.flatten(node, is_leaf=lambda child: child is not node)
-
-
-def _is_leaf(node: Tree) -> bool:
-    return jax.tree_util.all_leaves([node])
-
-
 def _spread(prefix: Tree, tree: Tree) -> list[Any]:
     """For each leaf of `tree`, the part of `prefix` that covers it."""
-    if prefix is None or _is_leaf(prefix) or _is_leaf(tree):
+    if prefix is None or is_leaf(prefix) or is_leaf(tree):
         return [prefix] * len(jax.tree.leaves(tree))
-    subtrees, structure = _children(tree)
+    subtrees, structure = children(tree)
     parts = structure.flatten_up_to(prefix)
     return [leaf for pair in zip(parts, subtrees, strict=True) for leaf in _spread(*pair)]
+
+
+def filled(value: Any, missing: float) -> Any:
+    """A number, an array or nested lists of them, with `missing` for each `None`."""
+    if isinstance(value, np.ndarray) and value.dtype == object:
+        value = value.tolist()
+    if isinstance(value, list | tuple):
+        return [filled(entry, missing) for entry in value]
+    return missing if value is None else value
 
 
 def as_array(leaf: Any, dtype: np.dtype) -> Array:
     """`leaf` as a strongly typed array, so that a Python number and an array compile alike."""
     if isinstance(leaf, Array) and leaf.dtype == dtype and not leaf.weak_type:
         return leaf
-    return jnp.asarray(leaf if isinstance(leaf, Array) else np.asarray(leaf), dtype)
+    return jnp.asarray(
+        leaf if isinstance(leaf, Array) or is_traced(leaf) else np.asarray(leaf), dtype
+    )
 
 
 def is_flat_numbers(node: Any) -> bool:
@@ -126,7 +127,7 @@ def is_flat_numbers(node: Any) -> bool:
 
     def is_number(entry: Any) -> bool:
         traced = isinstance(entry, jax.core.Tracer) and entry.weak_type and entry.shape == ()
-        return traced or isinstance(entry, _NUMBER)
+        return traced or isinstance(entry, NUMBER)
 
     return type(node) in (list, tuple) and len(node) > 0 and all(map(is_number, node))
 
@@ -137,7 +138,7 @@ def read_start(x0: Tree) -> tuple[Variables, list[Array]]:
         x0 = jnp.asarray(x0)
     leaves, structure = jax.tree.flatten(x0)
     slots, arrays, objects = [], {}, []
-    for index, (leaf, varies) in enumerate(zip(leaves, _which_vary(x0), strict=True)):
+    for index, (leaf, varies) in enumerate(zip(leaves, which_vary(x0), strict=True)):
         if varies:
             dtype = jnp.result_type(leaf)
             dtype = dtype if jnp.issubdtype(dtype, jnp.inexact) else jnp.result_type(float)
@@ -146,33 +147,8 @@ def read_start(x0: Tree) -> tuple[Variables, list[Array]]:
             arrays[index] = leaf
         else:
             objects.append((index, Keyed(leaf)))
-    if not any(math.prod(slot.shape) for slot in slots):
-        raise ValueError(f"x0 holds no numbers to optimise; got {x0!r}.")
     variables = Variables(arrays, tuple(objects), structure, _group(slots, leaves))
     return variables, variables.pack(x0)
-
-
-def _which_vary(node: Tree, integers: bool = True, python_numbers: bool = True) -> list[bool]:
-    """For each leaf, whether it is a variable.
-
-    Numbers are. But inside a user's own class an integer is taken for a setting, such as a size,
-    and in an Equinox module so is a Python float, as Equinox's own filters have it.
-    """
-    if _is_leaf(node):
-        if isinstance(node, Array | np.ndarray | np.number):
-            dtype = node.dtype
-        elif isinstance(node, _NUMBER) and python_numbers:
-            dtype = np.dtype(type(node))
-        else:
-            return [False]
-        return [
-            jnp.issubdtype(dtype, jnp.inexact) or (integers and jnp.issubdtype(dtype, jnp.integer))
-        ]
-    equinox = sys.modules.get("equinox")
-    integers = integers and isinstance(node, dict | list | tuple)
-    python_numbers = python_numbers and not (equinox and isinstance(node, equinox.Module))
-    children, _ = _children(node)
-    return [flag for child in children for flag in _which_vary(child, integers, python_numbers)]
 
 
 def _is_sharded(leaf: Any) -> bool:
