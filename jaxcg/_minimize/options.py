@@ -58,9 +58,9 @@ class Options:
             _check_history_fits(self.maxiter)
 
     def problem(
-        self, variables: Variables, x: list[Array], args: tuple[Any, ...]
+        self, variables: Variables, x: list[Array], args: tuple[Any, ...], checkpointed: bool = True
     ) -> tuple[Problem, list[Array]]:
-        """The problem, and `x` as the loop needs it."""
+        """The problem, and `x` as the loop needs it. `checkpointed` fixes its state's layout."""
         objective, x = self.objective.stage_all(variables, x, args)
         dtype = vectors.scalar_dtype(objective.output[:2])
         preconditioner = self.preconditioner
@@ -74,6 +74,7 @@ class Options:
             dtype,
             preconditioner,
             bounded=self.bounds is not None,
+            checkpointed=checkpointed,
         )
         search = method.choose_search(self.line_search, self.beta, steering.is_quasi_newton)
         values_only = search._values_only and self.objective.jac is not True

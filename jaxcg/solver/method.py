@@ -22,6 +22,7 @@ from jaxcg.rules.products import Products, Rule, coefficients
 from jaxcg.rules.restart import Restart, keeps_to_plane, lost_orthogonality, own_restart
 from jaxcg.solver.direction import Steering
 from jaxcg.solver.memory import Dense, Diagonal, Memory, Pairs
+from jaxcg.solver.memory.limits import pairs_kept
 
 # Numbers of variables up to which "auto" holds each metric.
 _DENSE_LIMIT = 200  # n² numbers
@@ -40,14 +41,15 @@ def check_choices(beta: str | Rule, restart: Restart | None, memory: int | None)
             f"restart must be None or a jaxcg.Restart(powell=..., every=...); got {restart!r}."
         )
     if memory is not None:
-        check_static_count("memory", memory, 0)
+        # Any excess is capped, however large.
+        check_static_count("memory", min(memory, 2**31) if type(memory) is int else memory, 0)
 
 
 def automatic_metric(
     x: Tree, preconditioned: bool, bounded: bool
 ) -> tuple[type[Memory] | None, int]:
     """What `"auto"` remembers for these variables, and how many pairs."""
-    n = sum(leaf.size * (2 if jnp.iscomplexobj(leaf) else 1) for leaf in jax.tree.leaves(x))
+    n = _count_reals(x)
     if n <= _DENSE_LIMIT:
         return (
             (Pairs, 20) if preconditioned or any(map(is_split, jax.tree.leaves(x))) else (Dense, 0)
@@ -59,6 +61,10 @@ def automatic_metric(
     return (None if preconditioned else Diagonal), 0
 
 
+def _count_reals(x: Tree) -> int:
+    return sum(leaf.size * (2 if jnp.iscomplexobj(leaf) else 1) for leaf in jax.tree.leaves(x))
+
+
 def choose_steering(
     beta: str | Rule,
     restart: Restart | None,
@@ -67,9 +73,11 @@ def choose_steering(
     dtype: jnp.dtype,
     preconditioner: Operator | None = None,
     bounded: bool = False,
+    checkpointed: bool = True,
 ) -> Steering:
     """`memory=None` is 0 for a named rule, and lets `"auto"` choose."""
-    metric, pairs = (Pairs, memory) if memory else (None, 0)
+    pairs = pairs_kept(memory, _count_reals(x), checkpointed) if memory else 0
+    metric = Pairs if pairs else None
     if not is_auto(beta):
         rule = find_rule(beta, "beta")
         restart = in_dtype(restart or own_restart(rule), dtype)

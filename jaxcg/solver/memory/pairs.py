@@ -52,7 +52,7 @@ class Pairs(NamedTuple):
     @classmethod
     def empty(cls, x: Tree, pairs: int, dtype: jnp.dtype) -> "Pairs":
         stack = jax.tree.map(
-            lambda leaf: jnp.stack([jnp.zeros_like(vectors.widen(leaf))] * pairs), x
+            lambda leaf: jax.lax.broadcast(jnp.zeros_like(vectors.widen(leaf)), (pairs,)), x
         )
         return cls(
             stack, stack, jnp.zeros((pairs, pairs), dtype), jnp.ones((), dtype), jnp.int32(0)
