@@ -1,6 +1,7 @@
 """Box bounds."""
 
 import functools
+import itertools
 
 import jax
 import jax.numpy as jnp
@@ -38,6 +39,14 @@ def distance(x):
         ((np.array([0, 1]), np.array([2, 3])), [0, 1]),
         (scipy.optimize.Bounds([0, 1], [2, 3]), [0, 1]),
         ([(0, 1)], [0]),
+        ([(0, 1)], [0, 0.5, 1]),
+        ([(None, 0)], [-2, 0]),
+        (np.array([(0, None)]), [0, 0.5, 3]),
+        (np.array([(0, 1), (None, 0), (4, None)]), [0, 0, 4]),
+        ((np.array([0, None, 4]), None), [0, 0.5, 4]),
+        ([(0, 5), (-3, 0)], [0, 0]),  # as two sides, these leave no room
+        ([(0, -1), (5, 0)], [0, 0]),  # and nor do these as pairs
+        ([(0, 1), (1, 2)], [0, 1]),  # the same either way
     ],
     ids=str,
 )
@@ -45,6 +54,18 @@ def test_spellings(bounds, expected):
     res = jaxcg.minimize(distance, np.full(len(expected), 7.0), bounds=bounds)
     assert res.success
     assert_allclose(res.x, expected, atol=1e-8)
+
+
+@pytest.mark.parametrize("n", [2, 3])
+@pytest.mark.parametrize(
+    "pairs",
+    [zip, lambda *sides: ([a, b] for a, b in zip(*sides, strict=True))],
+    ids=["zip", "generator"],
+)
+def test_an_iterator_of_pairs_serves_every_call(pairs, n):
+    solver = jaxcg.Solver(distance, bounds=pairs([0, 2, None][:n], jnp.array([1, 3, 2])[:n]))
+    res = solver.run(solver.step(solver.init(np.full(n, 7.0))))
+    assert_allclose(res.x, [0, 2, 2][:n])
 
 
 def test_a_pytree_prefix():
@@ -68,6 +89,10 @@ def test_a_pytree_prefix():
         (START, (np.zeros(3), 1), "Each side of bounds"),
         (START, [(0, 1)] * 3, "got 3 entries"),
         (START, 5, "bounds must be"),
+        (START, {(0, 1), (2, 3)}, "bounds must be"),
+        (START, itertools.repeat((0, 1)), "at most 10,000,000 pairs"),
+        (START, map(np.array, [(0, 1), (2, 3)]), "two ways"),
+        (np.zeros((3, 2)), zip([0, 1], [2, 3], strict=True), "got 2 entries"),
         (START + 0j, (0, 1), "complex"),
     ],
 )

@@ -5,6 +5,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.sparse
+from jax.experimental.sparse import BCOO
 from numpy.testing import assert_allclose
 
 import jaxcg
@@ -150,6 +152,16 @@ def test_args_as_in_scipy():
         (bowl, {"preconditioner": np.eye(2)}, "preconditioner must be"),
         (bowl, {"preconditioner": lambda g: g[:1]}, "preconditioner must return"),
         ("bowl", {}, "fun must be"),
+        (bowl, {"method": "CG"}, r"no method=.*beta='prp\+'"),
+        (bowl, {"tol": 1e-8}, "gtol=1e-08"),
+        (
+            bowl,
+            {"options": {"maxfun": 9, "disp": True, "eps": 1}},
+            "maxfev=9, progress=True.*'eps'",
+        ),
+        (bowl, {"hessp": abs, "constraints": ()}, "(?s)preconditioner=.*bounds="),
+        (bowl, {"max_iter": 3}, "unexpected keyword argument 'max_iter'"),
+        (bowl, {"maxiter": 10**400}, "maxiter.*64 bits"),
     ],
 )
 def test_mistakes_are_named(fun, options, words):
@@ -162,6 +174,9 @@ def test_mistakes_are_named(fun, options, words):
     [
         (lambda: jaxcg.StrongWolfe(c1=0.4, c2=0.1), "c1 must be below c2"),
         (lambda: jaxcg.Wolfe(c2=1.0), "c2"),
+        (lambda: jaxcg.minimize(bowl, START, (), "BFGS"), "no method="),
+        (lambda: jaxcg.Solver(bowl, tol=0.1), "gtol=0.1"),
+        (lambda: jaxcg.minimize(bowl, jax.new_ref(jnp.zeros(2))), r"ref\[\.\.\.\]"),
         (lambda: jaxcg.Armijo(c1=0.6), "c1"),
         (lambda: jaxcg.Armijo(first_trial="two"), "first_trial"),
         (lambda: jaxcg.ModifiedArmijo(key=0), "key"),
@@ -185,3 +200,63 @@ def test_numpy_inside_fun_points_to_jax_numpy():
 def test_names_take_any_case_and_equal_their_functions():
     rules = ("hfg", "HFG", jaxcg.RULES["hfg"])
     assert len({int(jaxcg.minimize(rosenbrock, START, beta=beta).nfev) for beta in rules}) == 1
+
+
+@pytest.mark.parametrize("sequence", [list, tuple])
+def test_a_gradient_as_a_sequence_of_scalars(sequence):
+    def f(x):
+        return (x[0] - 1) ** 2 + (x[1] + 2) ** 2
+
+    def jac(x):
+        return sequence([2 * (x[0] - 1), 2 * (x[1] + 2), 0])
+
+    assert_allclose(jaxcg.minimize(f, [3, 3, 3], jac=jac).x, [1, -2, 3])
+    assert_allclose(jaxcg.minimize(lambda x: (f(x), jac(x)), [3, 3, 3], jac=True).x, [1, -2, 3])
+
+
+def test_a_scalar_gradient_for_one_variable():
+    assert_allclose(jaxcg.minimize(lambda x: (x - 2) ** 2, [0], jac=lambda x: 2 * x[0] - 4).x, [2])
+
+
+def test_forward_derivatives_only():
+    def f(x, count):
+        return jax.lax.fori_loop(0, count, lambda i, total: total + (x - i.astype(float)) ** 2, 0.0)
+
+    with pytest.raises(ValueError, match=r"jac=jax\.jacfwd\(fun\)") as caught:
+        jax.jit(lambda count: jaxcg.minimize(f, 0.0, count))(4)
+    assert "Reverse-mode" in str(caught.value.__cause__)
+    assert_allclose(
+        jax.jit(lambda count: jaxcg.minimize(f, 0.0, count, jac=jax.jacfwd(f)).x)(4), 1.5
+    )
+
+
+@pytest.mark.parametrize("kind", [scipy.sparse.csr_matrix, scipy.sparse.coo_array])
+@pytest.mark.parametrize(
+    "product",
+    [
+        lambda a, x: a @ x,
+        lambda a, x: x @ a,
+        lambda a, x: x * a,
+        lambda a, x: x - a,
+        lambda a, x: jnp.dot(a, x),
+        lambda a, x: jnp.einsum("ij,j", a, x),
+        lambda a, x: jnp.asarray(a) @ x,
+        lambda a, x: jax.jit(jnp.matmul)(a, x),
+    ],
+)
+def test_a_scipy_sparse_matrix_points_to_jaxs(kind, product):
+    a = kind(np.eye(2))
+    with pytest.raises(TypeError, match=r"jax\.experimental\.sparse"):
+        jaxcg.minimize(lambda x, data: jnp.sum(product(data["a"], x)), START, {"a": a})
+    with pytest.raises(TypeError, match=r"jax\.experimental\.sparse"):
+        jaxcg.minimize(lambda x: jnp.sum(product(a, x)), START)
+
+
+def test_sparse_matrices_that_work(standard_promotion):
+    a = scipy.sparse.csr_array([[2.0, 0], [1, 4]])
+    res = jaxcg.minimize(lambda x, a: jnp.sum((a @ x - 1) ** 2), START, BCOO.from_scipy_sparse(a))
+    assert_allclose(res.x, [0.5, 0.125])
+    res = jaxcg.minimize(lambda x, a: jnp.sum((a.toarray() @ x - 1) ** 2) / a.shape[0], START, a)
+    assert_allclose(res.x, [0.5, 0.125])
+    with pytest.raises(TypeError, match=r"Use jax\.numpy"):
+        jaxcg.minimize(lambda x, a: np.sin(a.toarray() @ x)[0], START, a)

@@ -12,10 +12,13 @@ from jax import Array
 from jaxcg import _vectors as vectors
 from jaxcg._checks import check_count, is_traced
 from jaxcg._minimize.batches import in_groups
+from jaxcg._minimize.bounds import materialised
 from jaxcg._minimize.derivatives import differentiable, without_numpy
 from jaxcg._minimize.monitor import Monitor
 from jaxcg._minimize.objective import Objective
 from jaxcg._minimize.options import Options, as_count
+from jaxcg._minimize.refs import forbid_derivatives, holds_refs
+from jaxcg._minimize.scipy_keywords import refusing_scipy_keywords
 from jaxcg._minimize.stored import from_stored, to_stored
 from jaxcg._minimize.variables import Variables, read_start
 from jaxcg._staging import call_compiled
@@ -30,6 +33,7 @@ from jaxcg.solver.state import Problem, State
 T = TypeVar("T")
 
 
+@refusing_scipy_keywords
 def minimize(
     fun: Callable[..., Any],
     x0: Tree,
@@ -73,7 +77,7 @@ def minimize(
         jac: `None` for autodiff; a function `jac(x, *args)`; or `True` if `fun` returns what
             `jax.value_and_grad` would.
         memory: How many quasi-Newton pairs precondition the rule. `None` means 0 for a named rule
-            and lets `"auto"` choose by size.
+            and lets `"auto"` choose by size. At most 1,000, or two per variable, are kept.
         preconditioner: A symmetric positive definite estimate of the inverse Hessian: a function
             that applies it to a vector shaped like `x0`, or its diagonal.
         bounds: `(lower, upper)`, each `None`, a number, an array or a pytree prefix of `x0`; a
@@ -114,7 +118,8 @@ def minimize(
         approximate_derivatives=approximate_derivatives,
     )
     variables, x = read_start(x0)
-    problem, x = solver._options.problem(variables, x, args if isinstance(args, tuple) else (args,))
+    args = args if isinstance(args, tuple) else (args,)
+    problem, x = solver._options.problem(variables, x, args, checkpointed=False)
     return variables.restore(solver._solve(_from_start, problem, x))
 
 
@@ -132,6 +137,7 @@ class Solver:
         1 True
     """
 
+    @refusing_scipy_keywords
     def __init__(
         self,
         fun: Callable[..., Any],
@@ -165,7 +171,7 @@ class Solver:
             maxfev=maxfev,
             memory=memory,
             preconditioner=preconditioner,
-            bounds=bounds,
+            bounds=materialised(bounds),
             history=history,
             callback=callback,
             progress=bool(progress),
@@ -201,6 +207,9 @@ class Solver:
     def _solve(self, run: Callable[[Problem, Any], Result], problem: Problem, start: Any) -> Result:
         if not is_traced(problem, start):
             return run(problem, start)
+        if holds_refs(problem):
+            forbid_derivatives(without_numpy((problem, start)))
+            return run(problem, start)
         return differentiable(run, self._approximate, *without_numpy((problem, start)))
 
 
@@ -216,8 +225,8 @@ def _from_state(problem: Problem, state: State) -> Result:
 def _launch(function: Callable[..., T], problem: Problem, *args: Any) -> T:
     if not isinstance(problem.monitor, Monitor):
         return call_compiled(function, problem, *args)
-    with problem.monitor.relaying_exceptions():
-        output = call_compiled(function, problem, *args)
+    with problem.monitor.relaying_exceptions() as monitor:
+        output = call_compiled(function, dataclasses.replace(problem, monitor=monitor), *args)
         return output if is_traced(output) else jax.block_until_ready(output)
 
 
@@ -225,6 +234,8 @@ def _minimize(problem: Problem, x: Tree) -> Result:
     def solve(problem: Problem, x: Tree) -> Result:
         return loop.result(problem, loop.iterate(problem, loop.initial_state(problem, x)))
 
+    if isinstance(problem.monitor, Monitor):
+        problem = dataclasses.replace(problem, monitor=problem.monitor.with_own_bar())
     held = jax.eval_shape(lambda: direction.initial(problem.steering, x, problem.dtype))
     return in_groups(solve, problem, x, lane_size=vectors.size((x, x, held)))
 

@@ -1,6 +1,8 @@
 """Bounds as people write them."""
 
+import itertools
 import math
+from collections.abc import Iterable, Mapping, Set
 from typing import Any
 
 import jax.numpy as jnp
@@ -8,10 +10,29 @@ import numpy as np
 from jax import Array
 
 from jaxcg._checks import is_traced
-from jaxcg._minimize.variables import Variables
+from jaxcg._minimize.variables import Variables, filled
 from jaxcg.solver.bounds import Box
 
 _SPELLING = "bounds must be (lower, upper), a scipy.optimize.Bounds, or one (min, max) per variable"
+_MOST_PAIRS = 10_000_000  # an iterator may have no end
+
+
+class _Pairs(list[Any]):
+    """Pairs that came one at a time, as from `zip`, and so are not two sides."""
+
+
+def materialised(bounds: Any) -> Any:
+    """`bounds` in a form that can be read more than once."""
+    in_order = isinstance(bounds, Iterable) and not isinstance(bounds, str | Mapping | Set)
+    if not in_order or isinstance(bounds, list | tuple) or hasattr(bounds, "shape"):
+        return bounds
+    entries = list(itertools.islice(bounds, _MOST_PAIRS + 1))
+    if len(entries) > _MOST_PAIRS:
+        raise ValueError(
+            f"bounds may yield at most {_MOST_PAIRS:,} pairs. Pass (lower, upper) instead."
+        )
+    plain = all(isinstance(entry, list | tuple) for entry in entries)
+    return _Pairs(entries) if plain and _are_pairs(entries) else entries
 
 
 def read_bounds(bounds: Any, variables: Variables, x: list[Array]) -> Box:
@@ -37,20 +58,39 @@ def _sides(bounds: Any, shape: tuple[int, ...] | None) -> tuple[Any, Any]:
         return bounds.lb, bounds.ub
     if _length(bounds) is None:
         raise TypeError(f"{_SPELLING}; got {bounds!r}.")
-    if shape is not None and len(bounds) == math.prod(shape) and _are_pairs(bounds):
-        if len(bounds) != 2:
-            return _unzip(bounds, 0, -math.inf, shape), _unzip(bounds, 1, math.inf, shape)
-        if not (isinstance(bounds, tuple) and all(hasattr(side, "shape") for side in bounds)):
-            (a, b), (c, d) = bounds
-            raise ValueError(
-                "With two variables these bounds can be read in two ways. For (lower, upper), "
-                f"write bounds=(jnp.array([{a}, {b}]), jnp.array([{c}, {d}])). For SciPy's "
-                f"(min, max) pairs, write bounds=(jnp.array([{a}, {c}]), jnp.array([{b}, {d}])). "
-                "In an array, write -jnp.inf or jnp.inf for None."
-            )
-    if len(bounds) != 2:
+    if len(bounds) == 1 and _length(bounds[0]) == 2:  # SciPy applies it to every variable
+        return bounds[0][0], bounds[0][1]
+    fits = shape is not None and len(bounds) == math.prod(shape) and _are_pairs(bounds)
+    if shape is not None and fits and not _are_sides(bounds):
+        return _unzip(bounds, 0, -math.inf, shape), _unzip(bounds, 1, math.inf, shape)
+    if len(bounds) != 2 or isinstance(bounds, _Pairs):
         raise ValueError(f"{_SPELLING} of a flat x0; got {len(bounds)} entries.")
     return bounds[0], bounds[1]
+
+
+def _are_sides(pairs: Any) -> bool:
+    """Whether what looks like a pair per variable is `(lower, upper)` for two variables."""
+    if len(pairs) != 2 or isinstance(pairs, _Pairs):
+        return False
+    if isinstance(pairs, tuple) and all(hasattr(side, "shape") for side in pairs):
+        return True
+    (a, b), (c, d) = pairs
+    if not is_traced(a, b, c, d):
+        as_sides, as_pairs = _known_box([a, b], [c, d]), _known_box([a, c], [b, d])
+        if as_pairs is None or as_sides is None or as_sides == as_pairs:
+            return as_pairs is None
+    raise ValueError(
+        "With two variables these bounds can be read in two ways. For (lower, upper), "
+        f"write bounds=(jnp.array([{a}, {b}]), jnp.array([{c}, {d}])). For SciPy's "
+        f"(min, max) pairs, write bounds=(jnp.array([{a}, {c}]), jnp.array([{b}, {d}])). "
+        "In an array, write -jnp.inf or jnp.inf for None."
+    )
+
+
+def _known_box(lower: list[Any], upper: list[Any]) -> list[list[float]] | None:
+    """The two sides as numbers, if they leave room."""
+    low, high = box = np.array([filled(lower, -math.inf), filled(upper, math.inf)], float)
+    return box.tolist() if np.all((low <= high) & (low < math.inf) & (high > -math.inf)) else None
 
 
 def _length(value: Any) -> int | None:
@@ -65,9 +105,8 @@ def _are_pairs(bounds: Any) -> bool:
 
 
 def _unzip(pairs: Any, side: int, missing: float, shape: tuple[int, ...]) -> Any:
-    if hasattr(pairs, "shape"):
-        return pairs[:, side].reshape(shape)
-    column = [missing if pair[side] is None else pair[side] for pair in pairs]
+    column = pairs[:, side] if hasattr(pairs, "shape") else [pair[side] for pair in pairs]
+    column = filled(column, missing)
     return (jnp if is_traced(column) else np).asarray(column).reshape(shape)
 
 

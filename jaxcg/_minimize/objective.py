@@ -1,5 +1,6 @@
 """A user's `fun`, `jac` and `args` as the staged functions that the loop calls."""
 
+import contextlib
 import dataclasses
 from collections.abc import Callable
 from typing import Any
@@ -10,15 +11,11 @@ import numpy as np
 from jax import Array
 
 from jaxcg._control import vary, varying_axes
+from jaxcg._minimize.diagnosis import explaining
+from jaxcg._minimize.refs import with_refs_read
 from jaxcg._minimize.variables import Variables, as_array
 from jaxcg._staging import Staged, stage
 from jaxcg._vectors import Tree
-
-_NEEDS_NUMBERS = (
-    jax.errors.TracerArrayConversionError,
-    jax.errors.ConcretizationTypeError,
-    jax.errors.TracerIntegerConversionError,
-)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -65,10 +62,10 @@ class Objective:
                 lambda x: self._read(self.fun(variables.unpack(x), *args)), has_aux=True
             )(x)
             return value, jax.tree.map(jnp.conj, g), aux
-        point = variables.unpack(x)
-        output = self.fun(point, *args)
+        # Each gets a tree of its own, since calling an NNX module advances its random streams.
+        output = self.fun(variables.unpack(x), *args)
         if callable(self.jac):
-            gradient = self.jac(point, *args)
+            gradient = self.jac(variables.unpack(x), *args)
         elif _is_pair(output):
             output, gradient = output
         else:
@@ -129,17 +126,10 @@ def _stage_with(args: tuple[Any, ...], x: list[Array], function: Callable[..., A
         return function(x, *structure.unflatten(numbers.get(i, a) for i, a in enumerate(leaves)))
 
     if numbers:
-        try:
-            return stage(with_numbers, x, bound=(numbers,))
-        except Exception:  # any real fault in fun is raised again below
-            pass
-    try:
-        return stage(lambda x: function(x, *args), x)
-    except _NEEDS_NUMBERS as error:
-        raise TypeError(
-            "fun needs the numbers in x, but JAX traces it without them. Use jax.numpy in place "
-            "of NumPy, math or float(), and jnp.where in place of `if`."
-        ) from error
+        with contextlib.suppress(Exception):  # any real fault in fun is raised again below
+            return with_refs_read(stage(with_numbers, x, bound=(numbers,)), x)
+    with explaining("fun"):
+        return with_refs_read(stage(lambda x: function(x, *args), x), x)
 
 
 def _is_numeric(leaf: Any) -> bool:
@@ -150,7 +140,7 @@ def _is_numeric(leaf: Any) -> bool:
 
 def _as_input(leaf: Any, x: list[Array]) -> Any:
     """A Python number is typed as an array of it would be, unless that could promote `x`."""
-    weak = leaf.weak_type if isinstance(leaf, Array) else type(leaf) in (int, float, complex)
+    weak = getattr(leaf, "weak_type", type(leaf) in (int, float, complex))
     if weak and all(array.dtype == jnp.result_type(float) for array in x):
         if isinstance(leaf, int) and abs(leaf) >= 2**31:
             leaf = float(leaf)

@@ -8,6 +8,8 @@ from jax import Array
 
 from jaxcg import _vectors as vectors
 from jaxcg._checks import is_traced
+from jaxcg._minimize.diagnosis import explaining
+from jaxcg._minimize.refs import with_refs_read
 from jaxcg._minimize.variables import Variables
 from jaxcg._staging import stage
 from jaxcg._vectors import Operator
@@ -18,7 +20,9 @@ def read_preconditioner(preconditioner: Any, variables: Variables, x: list[Array
     if callable(preconditioner) and jax.tree.structure(preconditioner).node_data() != (
         variables.structure.node_data() or ()
     ):
-        return stage(lambda g: _apply(preconditioner, variables, g), jax.tree.map(vectors.widen, x))
+        g = jax.tree.map(vectors.widen, x)
+        with explaining("preconditioner"):
+            return with_refs_read(stage(lambda g: _apply(preconditioner, variables, g), g), g)
     try:
         diagonal = variables.spread(preconditioner, missing=1.0)
     except (TypeError, ValueError) as error:

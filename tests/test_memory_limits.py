@@ -1,0 +1,45 @@
+"""A `memory` beyond what could be used, or could fit."""
+
+import jax
+import jax.numpy as jnp
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxcg
+from tests.functions import START, bowl, rosenbrock
+
+
+@pytest.mark.parametrize("memory", [30_000, 100_000, 10**30])
+def test_minimize_keeps_no_more_than_it_could_use(memory):
+    solve = jax.jit(lambda x: jaxcg.minimize(rosenbrock, x, memory=memory).x).lower(START).compile()
+    assert solve.memory_analysis().temp_size_in_bytes < 1e8
+    assert_allclose(solve(START), 1, atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("memory", "n", "pairs"),
+    [
+        (50, 10, 50),
+        (30_000, 10, 30_000),
+        (100_000, 10, 1000),
+        (100_000, 3000, 6000),
+        (10, 10**9, 10),
+    ],
+)
+def test_a_state_that_could_have_been_saved_keeps_its_shapes(memory, n, pairs):
+    x = jax.ShapeDtypeStruct((n,), float)
+    solver, link = jaxcg.Solver(jnp.sum, memory=memory), jaxcg.scale_by_cg(memory=memory)
+    for init in solver.init, link.init:
+        (steps,) = jax.tree.leaves(jax.eval_shape(init, x).direction.memory.s)
+        assert steps.shape == (pairs, n)
+
+
+def test_pairs_that_cannot_fit_are_refused():
+    x, memory = jnp.zeros(10**6), 100_000
+    for start in (
+        lambda: jaxcg.minimize(bowl, x, memory=memory),
+        lambda: jaxcg.Solver(bowl, memory=memory).init(x),
+        lambda: jaxcg.cg(memory=memory).init(x),
+    ):
+        with pytest.raises(ValueError, match=r"memory is too large.*limit is 4,294,967,296"):
+            start()
