@@ -26,7 +26,7 @@ def fits(loss: Loss, w0: Array) -> dict[str, Callable[[Array], Array]]:
     tags = frozenset({lineax.positive_semidefinite_tag})
 
     def with_optimistix(p: Array) -> Array:
-        solver = solvers.GradientStoppedCG(rtol=0.0, atol=0.0)
+        solver = solvers.stopped_by_gradient(optimistix.NonlinearCG)
         return optimistix.minimise(
             loss, solver, w0, p, max_steps=5000, adjoint=adjoint, tags=tags, throw=False
         ).value

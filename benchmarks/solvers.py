@@ -99,7 +99,9 @@ def optax_lbfgs(fun: Fun, x0: Array, limit: int = MAXITER) -> Answer:
     return Answer(x, calls, calls, optax.tree.get(state, "count"))
 
 
-def _stopped_by_gradient(kind: type, gradient: Callable[[Any], Array], **options: Any) -> Any:
+def stopped_by_gradient(
+    kind: type, gradient: Callable[[Any], Array] = lambda info: info.grad, **options: Any
+) -> Any:
     """A solver of optimistix with our test, in place of its own test on steps."""
 
     class Stopped(kind):
@@ -112,7 +114,7 @@ def _stopped_by_gradient(kind: type, gradient: Callable[[Any], Array], **options
 
 def optimistix_cg(fun: Fun, x0: Array) -> Answer:
     """Its steps are single trials, so it gets ten times as many."""
-    solver = _stopped_by_gradient(optimistix.NonlinearCG, lambda info: info.grad)
+    solver = stopped_by_gradient(optimistix.NonlinearCG)
     found = optimistix.minimise(
         lambda x, _: fun(x), solver, x0, max_steps=10 * MAXITER, throw=False
     )
@@ -121,7 +123,7 @@ def optimistix_cg(fun: Fun, x0: Array) -> Answer:
 
 def optimistix_bfgs(fun: Fun, x0: Array, limit: int) -> Answer:
     """Each step is one trial. Outside `vmap`, a rejected one takes no gradient."""
-    solver = _stopped_by_gradient(optimistix.BFGS, lambda info: info.grad)
+    solver = stopped_by_gradient(optimistix.BFGS)
     found = optimistix.minimise(lambda x, _: fun(x), solver, x0, max_steps=limit, throw=False)
     steps = found.stats["num_steps"]
     return Answer(found.value, steps, found.state.num_accepted_steps, steps)
@@ -129,7 +131,7 @@ def optimistix_bfgs(fun: Fun, x0: Array, limit: int) -> Answer:
 
 def optimistix_lm(fun: SumOfSquares, x0: Array, limit: int) -> Answer:
     """Levenberg-Marquardt, which alone sees the residuals. Each step takes their Jacobian."""
-    solver = _stopped_by_gradient(
+    solver = stopped_by_gradient(
         optimistix.LevenbergMarquardt,
         lambda info: 2 * info.compute_grad(),  # optimistix halves the sum of squares
         linear_solver=lineax.Normal(lineax.Cholesky()),
