@@ -1,11 +1,17 @@
-"""Every test runs in float64 on four CPU devices, under JAX's strict promotion rules."""
+"""Every test runs in float64 under JAX's strict promotion rules, on a GPU or four CPU devices."""
 
+import contextlib
+import importlib.metadata
 import os
 from unittest import mock
 
 import jax
 import pytest
-from hypothesis import HealthCheck, Phase, settings
+
+pytest_plugins = ["tests.skips"]
+
+# Otherwise each worker and each subprocess would ask for three quarters of a GPU.
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 
 jax.config.update("jax_num_cpu_devices", 4)
 jax.config.update("jax_enable_x64", True)
@@ -17,19 +23,25 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 QUICK_COMPILES = "--xla_backend_optimization_level=0"
 if jax.__version_info__[:2] == (0, 10):
     QUICK_COMPILES += " --xla_cpu_use_fusion_emitters=false"
-with mock.patch.dict(os.environ, XLA_FLAGS=os.environ.get("XLA_FLAGS", QUICK_COMPILES)):
-    jax.jit(abs)(1)  # XLA reads its flags once
+# They are for a CPU, and asking for the backend would start XLA without them.
+if not importlib.metadata.entry_points(group="jax_plugins"):
+    with mock.patch.dict(os.environ, XLA_FLAGS=os.environ.get("XLA_FLAGS", QUICK_COMPILES)):
+        jax.jit(abs)(1)  # XLA reads its flags once
 
-settings.register_profile(
-    "seeded",
-    derandomize=True,
-    database=None,
-    deadline=None,
-    max_examples=40,
-    phases=[Phase.generate],  # examples are seeds, which do not shrink
-    suppress_health_check=list(HealthCheck),
-)
-settings.load_profile("seeded")
+
+def pytest_configure():
+    from hypothesis import HealthCheck, Phase, settings  # after `skips` has stood in for it
+
+    settings.register_profile(
+        "seeded",
+        derandomize=True,
+        database=None,
+        deadline=None,
+        max_examples=40,
+        phases=[Phase.generate],  # examples are seeds, which do not shrink
+        suppress_health_check=list(HealthCheck),
+    )
+    settings.load_profile("seeded")
 
 
 @pytest.fixture
@@ -63,7 +75,8 @@ def compiles():
 @pytest.fixture(autouse=True, scope="module")
 def _one_device(request):
     """Take the paths that most users do, on a machine with one CPU device, except for sharding."""
-    with mock.patch("jax.device_count", return_value=4 if "sharding" in request.node.name else 1):
+    hide = jax.default_backend() == "cpu" and "sharding" not in request.node.name
+    with mock.patch("jax.device_count", return_value=1) if hide else contextlib.nullcontext():
         yield
 
 

@@ -34,6 +34,7 @@ def kernels(function, *args):
 
 
 @pytest.mark.parametrize("beta", ["auto", "hfg"])
+@pytest.mark.cpu("counts CPU kernels")
 def test_both_programs_take_the_same_steps(beta):
     def solve():
         return jaxcg.minimize(rosenbrock, START, beta=beta, history=True, maxiter=500)
@@ -46,10 +47,22 @@ def test_both_programs_take_the_same_steps(beta):
     assert kernels(solve) < 0.6 * plain_kernels
 
 
+@pytest.mark.parametrize("platform", ["cuda", "tpu"])
+@pytest.mark.parametrize("options", [{}, {"beta": "hfg"}, {"memory": 3, "bounds": (0, 2)}], ids=str)
+def test_it_lowers_for_accelerators(platform, options, float32_mode):
+    gradient = jax.grad(
+        lambda t: jaxcg.minimize(lambda x: rosenbrock(t * x), START, **options).x[0]
+    )
+    with as_on_an_accelerator():
+        exported = jax.export.export(jax.jit(gradient), platforms=[platform])(1.0)
+    assert exported.platforms == (platform,) and "stablehlo.while" in exported.mlir_module()
+
+
 def polar(x, y, count):
     return {"r": jnp.sqrt(x * x + y * y), "above": y > 0, "count": count + 1, "x": x}
 
 
+@pytest.mark.cpu("inspects a CPU kernel")
 def test_a_kernel_computes_its_function_under_transformations():
     fused, count = one_kernel(polar), np.int32(7)
     x, y = np.array([3.0, np.nan, -5.0]), np.array([4.0, 1.0, -12.0])
@@ -62,6 +75,7 @@ def test_a_kernel_computes_its_function_under_transformations():
     assert_allclose(jax.grad(lambda x: fused(x, y[0], count)["r"])(x[0]), 3 / 5)
 
 
+@pytest.mark.cpu("counts CPU kernels")
 def test_a_kernel_shares_costly_operations_and_constants_in_a_loop():
     @one_kernel
     def heron(square, root):
@@ -149,6 +163,7 @@ def one_update(x, opt):
     return lambda state: opt.update(grad, state, x, value=value, grad=grad, value_fn=chain)
 
 
+@pytest.mark.cpu("counts CPU kernels")
 def test_short_leaves_share_kernels():
     def solve(x):
         return jaxcg.minimize(chain, x).fun
@@ -208,7 +223,9 @@ def cube_root(c, **options):
 def test_a_large_batch_keeps_each_lanes_answer(lanes):
     c = np.linspace(2, 50, lanes)
     c[70] = np.nan
-    assert "scan" in str(jax.make_jaxpr(jax.vmap(cube_root))(c))
+    assert ("scan" in str(jax.make_jaxpr(jax.vmap(cube_root))(c))) == (
+        jax.default_backend() == "cpu"
+    )
     res = jax.vmap(cube_root)(c)
     assert_array_equal(res.status == int(Status.NOT_FINITE), np.isnan(c))
     assert_allclose(res.x, np.where(np.isnan(c), 1, np.cbrt(c)), rtol=1e-7)
@@ -216,6 +233,7 @@ def test_a_large_batch_keeps_each_lanes_answer(lanes):
     assert res.nfev[-1] == cube_root(c[-1]).nfev
 
 
+@pytest.mark.cpu("only a CPU solves lanes in groups")
 def test_large_lanes_are_solved_a_few_at_a_time():
     targets = np.random.default_rng(0).normal(size=(100, 200))
 
@@ -242,6 +260,7 @@ def test_lanes_of_a_large_batch_can_name_their_axis():
     assert_allclose(jax.vmap(solve, axis_name="lanes")(np.arange(201.0)), 100)
 
 
+@pytest.mark.cpu("counts CPU kernels")
 def test_many_leaves_are_unpacked_without_a_kernel_for_each_offset():
     def f(tree):
         return sum(jnp.sum(jnp.cosh(leaf - 1)) for leaf in tree)

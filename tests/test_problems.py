@@ -23,7 +23,8 @@ ALL = problems.SUITES["all"]
 @pytest.fixture(scope="module")
 def cutest():
     """Loads one problem of sif2jax. Its packages are stubbed: they import thousands of problems."""
-    root = Path(importlib.util.find_spec("sif2jax").origin).parent
+    spec = importlib.util.find_spec("sif2jax") or pytest.skip("sif2jax is not installed")
+    root = Path(spec.origin).parent
     alias = "sif2jax_for_test_problems"
     for package in (
         "",

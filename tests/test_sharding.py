@@ -14,9 +14,10 @@ from jax.sharding import PartitionSpec as P
 from numpy.testing import assert_allclose
 
 import jaxcg
-from tests.functions import START, rosenbrock
-from tests.test_devices import as_on_an_accelerator
+from tests.functions import rosenbrock
 from tests.test_optax import stepper
+
+pytestmark = pytest.mark.cpu("needs several CPU devices")
 
 N = 1024
 WEIGHTS, TARGET = np.linspace(1, 50, N), np.linspace(-1, 1, N)
@@ -142,17 +143,6 @@ def test_splitting_one_solve_by_hand_is_refused():
 
     with pytest.raises(ValueError, match="outside shard_map"):
         jax.jit(jax.shard_map(solve, mesh=mesh(), in_specs=P("i"), out_specs=P("i")))(np.ones(8))
-
-
-@pytest.mark.parametrize("platform", ["cuda", "tpu"])
-@pytest.mark.parametrize("options", [{}, {"beta": "hfg"}, {"memory": 3, "bounds": (0, 2)}], ids=str)
-def test_it_lowers_for_accelerators(platform, options, float32_mode):
-    gradient = jax.grad(
-        lambda t: jaxcg.minimize(lambda x: rosenbrock(t * x), START, **options).x[0]
-    )
-    with as_on_an_accelerator():
-        exported = jax.export.export(jax.jit(gradient), platforms=[platform])(1.0)
-    assert exported.platforms == (platform,) and "stablehlo.while" in exported.mlir_module()
 
 
 WORKER = """
