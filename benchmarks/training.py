@@ -14,8 +14,7 @@ from sklearn.datasets import load_digits
 
 import jaxcg
 from benchmarks import report
-
-Params = list[tuple[Array, Array]]
+from benchmarks.networks import Params, apply, network
 
 
 class Task(NamedTuple):
@@ -25,18 +24,6 @@ class Task(NamedTuple):
     minibatch: bool
     optimisers: dict[str, optax.GradientTransformation]
     evaluations: int
-
-
-def network(*widths: int) -> Params:
-    keys = jax.random.split(jax.random.key(0), len(widths) - 1)
-    shapes = zip(keys, widths, widths[1:], strict=False)
-    return [(jax.random.normal(key, (m, n)) / m**0.5, jnp.zeros(n)) for key, m, n in shapes]
-
-
-def apply(params: Params, x: Array) -> Array:
-    for w, b in params[:-1]:
-        x = jnp.tanh(x @ w + b)
-    return x @ params[-1][0] + params[-1][1]
 
 
 def tasks() -> Iterator[Task]:

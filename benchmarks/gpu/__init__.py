@@ -1,0 +1,1 @@
+"""Check and time jaxcg on whatever device JAX finds: `python -m benchmarks.gpu`."""

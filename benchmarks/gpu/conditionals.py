@@ -1,0 +1,64 @@
+"""Where a GPU makes the host wait: the branches and inner loops of a pass lowered for CUDA."""
+
+from collections import Counter
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from benchmarks import solvers
+from benchmarks.gpu.checks import LARGE, SMALL, bowl
+
+
+def _solve(solver: Callable[..., Any], **options: Any) -> Callable[..., Any]:
+    return partial(solver, partial(bowl, centre=1.0), **options)
+
+
+METHODS = {  # each with the shape of its start
+    "dense BFGS": (_solve(solvers.ours()), (SMALL,)),
+    "dense BFGS, under vmap": (jax.vmap(_solve(solvers.ours())), (16, SMALL)),
+    "learnt diagonal": (_solve(solvers.ours()), (LARGE,)),
+    "L-BFGS pairs": (_solve(solvers.ours(memory=5)), (LARGE,)),
+    "no metric": (_solve(solvers.ours(memory=0)), (LARGE,)),
+    "preconditioner": (_solve(solvers.ours(preconditioner=0.5)), (LARGE,)),
+    "bounds": (_solve(solvers.ours(), bounds=(0, 2)), (LARGE,)),
+    "hfg": (_solve(solvers.ours(beta="hfg")), (LARGE,)),
+    "hfg, armijo": (_solve(solvers.ours(beta="hfg", line_search="armijo")), (LARGE,)),
+    "optax.lbfgs": (_solve(solvers.optax_lbfgs), (LARGE,)),
+    "optimistix BFGS": (_solve(solvers.optimistix_bfgs, limit=100), (SMALL,)),
+}
+HEADER = ["Method", "Conditionals", "Inner loops"]
+
+
+def _is_decided(op: Any) -> bool:
+    """A choice by platform leaves a case on a constant and one of one branch. XLA drops both."""
+    if op.name != "stablehlo.case":
+        return False
+    return len(op.regions) == 1 or getattr(op.operands[0].owner, "name", "") == "stablehlo.constant"
+
+
+def inside_loops(function: Callable[..., Any], *args: Any) -> list[int]:
+    """How many conditionals, and how many further loops, the function's loops hold."""
+    lowered = jax.jit(function).trace(*args).lower(lowering_platforms=("cuda",))
+    module = lowered.compiler_ir("stablehlo")
+    functions = {f.attributes["sym_name"].value: f.operation for f in module.body}
+
+    # The text would not do: it has a function once, however often and wherever it is called.
+    def names(op: Any, in_loop: bool) -> Iterator[str]:
+        if op.name == "func.call":
+            yield from names(functions[op.attributes["callee"].value], in_loop)
+        if in_loop and not _is_decided(op):
+            yield op.name
+        for inner in (inner for region in op.regions for block in region for inner in block):
+            yield from names(inner.operation, in_loop or op.name == "stablehlo.while")
+
+    counts = Counter(names(functions["main"], in_loop=False))
+    return [counts["stablehlo.case"] + counts["stablehlo.if"], counts["stablehlo.while"]]
+
+
+def count(method: str) -> list[int]:
+    jax.config.update("jax_enable_x64", True)
+    solve, shape = METHODS[method]
+    return inside_loops(solve, jax.ShapeDtypeStruct(shape, jnp.float64))
