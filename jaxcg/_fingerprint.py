@@ -56,7 +56,7 @@ def fingerprint(jaxpr: core.Jaxpr) -> Hashable:
             for key, value in eqn.params.items()
             if key not in rules
         )
-        # The context holds settings that apply when it is compiled, such as the kind of random bits.
+        # The context has settings that apply while compiling, such as the kind of random bits.
         return eqn.primitive, params, eqn.ctx, tuple(map(name, [*eqn.invars, *eqn.outvars]))
 
     inputs = tuple(map(name, [*jaxpr.constvars, *jaxpr.invars]))
@@ -99,7 +99,8 @@ def _callback(wrapper: Any) -> Hashable:
         parts = [tuple(part.items()) if isinstance(part, dict) else part for part in held]
         return wrapper.__code__, _host_object(tuple(parts))
     if dataclasses.is_dataclass(wrapper) and wrapper.__module__.startswith("jax."):
-        return type(wrapper), _host_object(tuple(vars(wrapper).values()))
+        held = (getattr(wrapper, field.name) for field in dataclasses.fields(wrapper))
+        return type(wrapper), _host_object(tuple(held))
     return _host_object(wrapper)
 
 

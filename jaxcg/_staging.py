@@ -73,9 +73,19 @@ def stage(function: Callable[..., Tree], *example: Tree, bound: Tree = ()) -> St
 
 def call_compiled(function: Callable[..., T], *args: Tree) -> T:
     """`jax.jit(function)(*args)`, from a cache small enough that memory levels off."""
-    if is_traced(args) and any(map(_has_rules, jax.tree.leaves(args, is_leaf=_is_staged))):
-        return _call_with_own_rules(function, without_numpy(args))
-    return _call_cached(function, args)
+    if not (is_traced(args) and any(map(_has_rules, jax.tree.leaves(args, is_leaf=_is_staged)))):
+        return _call_cached(function, args)
+    if holds_refs(args):  # which custom_jvp does not take
+        return _call_cached(function, _unshared(args))
+    return _call_with_own_rules(function, without_numpy(args))
+
+
+def holds_refs(tree: Tree) -> bool:
+    return any(isinstance(leaf, jax.Ref) for leaf in jax.tree.leaves(tree))
+
+
+def is_moving(tangent: Any) -> bool:
+    return not isinstance(tangent, SymbolicZero) and jax.typeof(tangent).dtype != jax.dtypes.float0
 
 
 def without_numpy(tree: Tree) -> Tree:
@@ -106,29 +116,24 @@ def _has_rules(node: Any) -> bool:
     return _is_staged(node) and has_derivative_rules(node.program.value[0])
 
 
-def _tangents(function: Callable[..., T], primals: tuple[Tree], tangents: tuple[Tree]) -> Any:
-    """A cached program holds the rules of the call that compiled it, so this traces anew."""
+def _unshared(tree: Tree) -> Tree:
+    """`tree` with programs that are equal to no other trace."""
 
-    def unshared(node: Any) -> Any:
+    def own(node: Any) -> Any:
         return Staged(node.constants, Keyed(node.program.value)) if _is_staged(node) else node
 
-    leaves, structure = jax.tree.flatten(jax.tree.map(unshared, *primals, is_leaf=_is_staged))
-    return jvp_of_moving(
-        lambda leaves: function(*structure.unflatten(leaves)), leaves, jax.tree.leaves(tangents)
-    )
+    return jax.tree.map(own, tree, is_leaf=_is_staged)
 
 
-def jvp_of_moving(function: Callable[[list[Any]], T], leaves: list[Any], dots: list[Any]) -> Any:
-    moving = {i: dot for i, dot in enumerate(dots) if is_moving(dot)}
+def _tangents(function: Callable[..., T], primals: tuple[Tree], tangents: tuple[Tree]) -> Any:
+    """A cached program holds the rules of the call that compiled it, so this traces anew."""
+    leaves, structure = jax.tree.flatten(_unshared(*primals))
+    moving = {i: dot for i, dot in enumerate(jax.tree.leaves(tangents)) if is_moving(dot)}
 
-    def partial(moved: dict[int, Any]) -> T:
-        return function([moved.get(i, leaf) for i, leaf in enumerate(leaves)])
+    def call(moved: dict[int, Any]) -> T:
+        return function(*structure.unflatten(moved.get(i, leaf) for i, leaf in enumerate(leaves)))
 
-    return jax.jvp(partial, ({i: jnp.asarray(leaves[i]) for i in moving},), (moving,))
-
-
-def is_moving(tangent: Any) -> bool:
-    return not isinstance(tangent, SymbolicZero) and jax.typeof(tangent).dtype != jax.dtypes.float0
+    return jax.jvp(jax.jit(call), ({i: jnp.asarray(leaves[i]) for i in moving},), (moving,))
 
 
 _call_with_own_rules = jax.custom_jvp(_call_cached, nondiff_argnums=(0,))

@@ -18,10 +18,11 @@ from jax import Array, lax
 from jax.experimental import io_callback
 
 from jaxcg._control import lane_max, like
+from jaxcg._fingerprint import Keyed
 from jaxcg._minimize.interrupts import Relay
 from jaxcg._minimize.progress import Bar
 from jaxcg._minimize.variables import Variables
-from jaxcg._staging import Keyed, static
+from jaxcg._staging import static
 from jaxcg.solver.result import Result, Status
 from jaxcg.solver.state import Report
 

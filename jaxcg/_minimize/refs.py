@@ -6,12 +6,8 @@ import jax
 import jax.core
 from jax.extend import core
 
-from jaxcg._staging import Staged, stage
+from jaxcg._staging import Staged, holds_refs, stage
 from jaxcg._vectors import Tree
-
-
-def holds_refs(tree: Tree) -> bool:
-    return any(isinstance(leaf, jax.Ref) for leaf in jax.tree.leaves(tree))
 
 
 def with_refs_read(staged: Staged, x: Tree) -> Staged:

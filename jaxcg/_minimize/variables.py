@@ -12,9 +12,10 @@ from jax import Array
 
 from jaxcg._checks import is_traced
 from jaxcg._control import is_split
+from jaxcg._fingerprint import Keyed
 from jaxcg._minimize import packing
 from jaxcg._minimize.leaves import NUMBER, children, is_leaf, which_vary
-from jaxcg._staging import Keyed, static
+from jaxcg._staging import static
 from jaxcg._sums import is_local, join
 from jaxcg._vectors import Tree
 from jaxcg.solver.result import Result

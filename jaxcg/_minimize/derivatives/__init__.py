@@ -1,6 +1,1 @@
-"""Derivatives of a solution, by the implicit function theorem. Start at `tangents.py`."""
-
-from jaxcg._minimize.derivatives.tangents import differentiable
-from jaxcg._staging import without_numpy
-
-__all__ = ["differentiable", "without_numpy"]
+"""Derivatives of a solution. Start at `tangents.py`."""

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +12,7 @@ from jax import Array, lax
 from jaxcg import _vectors as vectors
 from jaxcg._control import is_split, vary, varying_axes
 from jaxcg._minimize.derivatives import linear_solve, scaling
+from jaxcg._minimize.derivatives.transposing import wholly_linear
 from jaxcg._staging import Staged, call_compiled, stage
 from jaxcg._vectors import Operator, Tree
 from jaxcg.solver.bounds import Box
@@ -18,7 +20,7 @@ from jaxcg.solver.state import Problem
 
 _FACTORISED = 200  # variables, up to which the matrix is formed
 # The solver's error is at least the gradient in scaled units, and more by the condition number.
-_GRADIENTS_AWAY = 30
+_GRADIENTS_AWAY = 10
 
 
 @jax.tree_util.register_dataclass
@@ -55,14 +57,15 @@ def solve(hessian: Hessian, b: Tree, trusted: Array, approximate: bool) -> Tree:
     """`H⁻¹ b`; NaN unless the point is `trusted` and the result accurate, or `approximate`."""
     # Inside shard_map, what the solves close over must vary as their vectors do.
     lenient = vary(jnp.asarray(approximate), varying_axes(hessian.x))
+    fixed = lax.stop_gradient(hessian)  # higher derivatives go through the product alone
 
-    def solve_with(function: Operator, _: Operator, b: Tree) -> Tree:
-        return call_compiled(function, hessian, optax.tree.conj(b), trusted, lenient)
+    def solve_with(function: Callable[..., Tree], _: Operator, b: Tree) -> Tree:
+        return call_compiled(function, fixed, optax.tree.conj(b), trusted, lenient)
 
     # JAX transposes without conjugating, so only the conjugate of H v is symmetric to it.
     return lax.custom_linear_solve(
         lambda v: optax.tree.conj(hessian.times(v)),
-        optax.tree.conj(b),
+        wholly_linear(optax.tree.conj(b)),
         functools.partial(solve_with, _solve_for_tangent),
         functools.partial(solve_with, _solve_for_cotangent),
         symmetric=True,
@@ -85,7 +88,9 @@ def _solve_for_tangent(hessian: Hessian, b: Tree, trusted: Array, lenient: Array
 
     def entries(x_dot: Array, error: Array, x: Array) -> Array:
         beside = jnp.maximum(largest.astype(jnp.abs(error).dtype), vectors.times(rate, jnp.abs(x)))
-        accurate = found.accurate & (jnp.abs(error) <= linear_solve.tolerance(b) * beside)
+        accurate = found.accurate & (
+            jnp.abs(error) <= linear_solve.tolerance(vectors.epsilon(b)) * beside
+        )
         return jnp.where(trusted & (accurate | lenient), x_dot, jnp.nan).astype(x.dtype)
 
     return jax.tree.map(entries, found.x, found.error, hessian.x)
@@ -101,7 +106,7 @@ def _solve_for_cotangent(hessian: Hessian, b: Tree, trusted: Array, lenient: Arr
 
 
 def _solve(hessian: Hessian, b: Tree, trusted: Array) -> tuple[linear_solve.Solution, Tree]:
-    x, box = hessian.x, hessian.box
+    x, box, eps = hessian.x, hessian.box, vectors.epsilon(b)
 
     def times(v: Tree, x: Tree | None = None) -> Tree:
         return jax.tree.map(vectors.widen, hessian.times(v, x))
@@ -112,10 +117,11 @@ def _solve(hessian: Hessian, b: Tree, trusted: Array) -> tuple[linear_solve.Solu
         scaled = scaling.by_probing(times, x, hessian.preconditioner)
 
     def nearby(k: Array, v: Tree) -> Tree:
-        """As near to `x` as the solver's error puts the minimum."""
+        """At a point that differs from `x` as the minimum may: by the gradient, and by rounding."""
         descent = vectors.product(scaled.units, vectors.product(scaled.units, hessian.g))
-        point = vectors.advance(x, -_GRADIENTS_AWAY * k, descent)
+        rounding = vectors.product(scaling.random_like(x, -2), x)
+        point = vectors.advance(x, k, vectors.combine(-_GRADIENTS_AWAY, descent, eps, rounding))
         return times(v, point if box is None else box.clip(point))
 
-    b = jax.tree.map(lambda leaf: jnp.where(trusted, leaf, 0), hessian.restrict(b))
-    return linear_solve.solve(times, nearby, scaled, b), scaled.units
+    b = jax.tree.map(lambda leaf: jnp.where(trusted, vectors.widen(leaf), 0), hessian.restrict(b))
+    return linear_solve.solve(times, nearby, scaled, b, eps), scaled.units

@@ -1,4 +1,4 @@
-"""`H x = b` by linear CG, with an estimate of the error to say whether `x` can be trusted.
+"""`H x = b`, with an estimate of the error to say whether `x` can be trusted.
 
 A small residual can hide a large error. So the residual, with the rounding that `b` may hold, is
 itself solved for, as in iterative refinement, and it is that correction which must be small.
@@ -14,144 +14,108 @@ from jax import Array, lax
 
 from jaxcg import _vectors as vectors
 from jaxcg._control import like, rarely, select, vary, varying_axes
-from jaxcg._minimize.derivatives.scaling import Scaling, extremes, random_like
+from jaxcg._minimize.derivatives.linear_cg import conjugate_gradients
+from jaxcg._minimize.derivatives.scaling import Scaling, extremes
 from jaxcg._vectors import Operator, Tree
 
-_TOLERANCE = 5e-3  # of the estimated error, which may be low by half where 1% is promised
-_NULL = 16  # a direction is null if its curvature is under this many ε, squared
-_CURVATURE_SAMPLES = 4
+_TOLERANCE = 8e-3  # of the estimated error; on random systems the true one is then under 2%
+_MOST_SOLVES = 4
+_CURVATURE_SAMPLES = 8
 
 
 class Solution(NamedTuple):
     x: Tree
-    error: Tree  # an estimate for each entry, which is zero where there are flat directions
+    error: Tree  # an estimate for each entry; zero if there are flat directions
     accurate: Array  # as a whole, in the units of the scaling
 
 
-def tolerance(b: Tree) -> float:
-    return max(_TOLERANCE, 8 * vectors.epsilon(b))
+class _Refinement(NamedTuple):
+    x: Tree
+    doubt: Tree  # the residual, and the rounding that it may hide
+    residual: Array  # its length; infinite if it is not zero in a row of zeros
+    error: Tree  # the last correction, or the null vector that CG met in its place
+    small: Array  # whether that correction is within the tolerance
+    null: Array
+    solves: Array
+    going: Array
+
+
+def tolerance(eps: float) -> float:
+    return max(_TOLERANCE, 8 * eps)
 
 
 def solve(
-    hessian: Operator, nearby: Callable[[Array, Tree], Tree], scaling: Scaling, b: Tree
+    hessian: Operator, nearby: Callable[[Array, Tree], Tree], scaling: Scaling, b: Tree, eps: float
 ) -> Solution:
     """`H` is symmetric, and may be singular. `nearby(k, v)` is `H v` at the k-th point nearby."""
-    dtype, eps, units = vectors.scalar_dtype(b), vectors.epsilon(b), scaling.units
+    end, units = _refine(hessian, scaling, b, eps), scaling.units
 
-    def scaled(operator: Operator, v: Tree) -> Tree:
-        return vectors.product(units, operator(vectors.product(units, v)))
+    def is_symmetry(_: Array) -> Array:
+        """Whether the error lies along a flat direction, and `b` does not."""
+        v = vectors.product(units, vectors.scale(1 / _length(end.error), end.error))
 
-    def length(v: Tree) -> Array:
-        return vectors.norm(v, 2, dtype)
+        def sample(k: Array) -> Array:
+            stretch = 1 + k / 11  # so that each sample rounds differently
+            return vectors.dot(v, nearby(k, vectors.scale(stretch, v)), k.dtype) / stretch
 
+        indices = jnp.arange(_CURVATURE_SAMPLES, dtype=vectors.scalar_dtype(b))
+        samples = lax.map(sample, vary(indices, varying_axes(b)))
+        curvature = jnp.abs(samples[0])
+        # Curvature that is real is the same in every sample, however small it is.
+        flat = end.null | (curvature <= 2.5 * jnp.ptp(samples))
+        along = end.residual + (curvature + eps) * _length(end.x)
+        return flat & (along <= 2 * eps**0.5 * _length(vectors.product(units, b)))
+
+    accurate = rarely(~end.small, is_symmetry, end.small & jnp.isfinite(end.residual))
+    error = select(end.small, end.error, optax.tree.zeros_like(end.error))
+    return Solution(vectors.product(units, end.x), vectors.product(units, error), accurate)
+
+
+def _refine(hessian: Operator, scaling: Scaling, b: Tree, eps: float) -> _Refinement:
+    """In the units of the scaling, solve for `x` and then for its error."""
+    dtype, units = vectors.scalar_dtype(b), scaling.units
+    rhs = vectors.product(units, b)
     # A row in small units is a small part of the residual, and must be solved for all the same.
     least, most = extremes(units, dtype)
     depth = jnp.where(most > 0, least / most, 1)
-    # Rounding is spread over all directions, so the second solve must reach a share of it as well.
-    reductions = jnp.array([max(eps, 1e-12), 0.01 / max(vectors.size(b), 1) ** 0.5], dtype) * depth
 
-    given, b = b, jax.tree.map(vectors.widen, b)
-    rhs = vectors.product(units, b)
+    def operator(v: Tree) -> Tree:
+        return vectors.product(units, hessian(vectors.product(units, v)))
 
-    def one_solve(r: Tree, reduction: Array) -> tuple[Tree, tuple[_Iterate, Tree]]:
-        end = _conjugate_gradients(
-            lambda v: scaled(hessian, v), scaling.precondition, r, reduction, eps
-        )
-        residual = vectors.difference(b, hessian(vectors.product(units, end.best)))
-        sizes = jax.tree.map(lambda p, q: eps * (jnp.abs(p) + jnp.abs(q)), rhs, end.best)
-        noise = vectors.product(sizes, _worst_signs(scaling.precondition, rhs))
-        return like(optax.tree.add(vectors.product(units, residual), noise), r), (end, residual)
+    def one_solve(old: _Refinement) -> _Refinement:
+        first = old.solves == 0
+        # Rounding is spread over all directions, so a correction must resolve each one's share.
+        reduction = depth * jnp.where(first, max(eps, 1e-12), 0.01 / vectors.size(b) ** 0.5)
+        found = conjugate_gradients(operator, scaling.precondition, old.doubt, reduction, eps)
+        size = _length(old.x)
+        small = (found.level <= reduction) & (_length(found.x) <= tolerance(eps) * size)
 
-    # In a loop, the two solves share their compiled code.
-    _, both = lax.scan(one_solve, rhs, reductions)
-    (first, residual), (second, _) = (jax.tree.map(lambda a, i=i: a[i], both) for i in (0, 1))
-    x, error = first.best, second.x
+        def unsettled(error: Array, x: Array) -> Array:
+            floor = (depth * size).astype(x.real.dtype)
+            return jnp.abs(error) > tolerance(eps) / 10 * jnp.maximum(jnp.abs(x), floor)
 
-    regular = (second.level <= reductions[1]) & (length(error) <= tolerance(given) * length(x))
+        # While CG works on stiff rows it can spoil soft ones, which a correction then mends.
+        mends = small & (vectors.total(unsettled, found.x, old.x, dtype=dtype) > 0)
+        going = first | (mends & (old.solves + 1 < _MOST_SOLVES))
+        x = select(going, optax.tree.add(old.x, found.best), old.x)
+        error = select(found.null, found.p, found.x)
+        new = _Refinement(x, *doubt_about(x), error, small, found.null, old.solves + 1, going)
+        return like(new, old)
 
-    def is_flat(_: Array) -> Array:
-        """Whether the error lies along a symmetry, and `b` does not."""
-        v = select(second.null, second.p, error)
-        v = vectors.scale(1 / length(v), v)
+    def doubt_about(x: Tree) -> tuple[Tree, Array]:
+        unscaled = vectors.difference(b, hessian(vectors.product(units, x)))
+        r = vectors.product(units, unscaled)
+        sizes = jax.tree.map(lambda p, q: jnp.abs(p) + jnp.abs(q), rhs, x)
+        # With the residual's own sign, so that the two cannot cancel along the softest direction.
+        roundoff = jnp.copysign(eps / 2, vectors.dot(r, scaling.signs, dtype))
+        doubt = vectors.combine(1, r, roundoff, vectors.product(sizes, scaling.signs))
+        unmatched = jax.tree.map(lambda unit, r: jnp.where(unit == 0, r, 0), units, unscaled)
+        return doubt, jnp.where(vectors.sum_abs(unmatched, dtype) == 0, _length(r), jnp.inf)
 
-        def sample(k: Array) -> Array:
-            stretch = 1 + k / 7  # so that each sample rounds differently
-            hv = scaled(lambda v: nearby(k, v), vectors.scale(stretch, v))
-            return vectors.dot(v, hv, dtype) / stretch
-
-        samples = lax.map(
-            sample, vary(jnp.arange(_CURVATURE_SAMPLES, dtype=dtype), varying_axes(b))
-        )
-        curvature = jnp.abs(samples[0])
-        # Curvature that is real is the same in every sample, however small it is.
-        flat = second.null | (curvature <= 4 * jnp.ptp(samples))
-        along = length(vectors.product(units, residual)) + (curvature + eps) * length(x)
-        return flat & (along <= 2 * eps**0.5 * length(rhs))
-
-    flat = rarely(~regular, is_flat, jnp.zeros_like(regular))
-    # Rows of zeros have no units, and so no part in the tests above.
-    unmatched = jax.tree.map(lambda unit, r: jnp.where(unit == 0, r, 0), units, residual)
-    accurate = (regular | flat) & (vectors.sum_abs(unmatched, dtype) == 0)
-    error = vectors.scale(regular.astype(dtype), jax.tree.map(jnp.nan_to_num, error))
-    return Solution(vectors.product(units, x), vectors.product(units, error), accurate)
+    zero, no = optax.tree.zeros_like(rhs), jnp.asarray(False)
+    start = _Refinement(zero, rhs, jnp.zeros((), dtype), zero, no, no, jnp.int32(0), ~no)
+    return lax.while_loop(lambda state: state.going, one_solve, vary(start, varying_axes(b)))
 
 
-def _worst_signs(precondition: Operator, like: Tree) -> Tree:
-    """Random, but along the softest direction if the preconditioner knows it."""
-    z = random_like(like, -1)
-    return jax.tree.map(lambda z, w: jnp.abs(z).astype(z.dtype) * jnp.sign(w), z, precondition(z))
-
-
-class _Iterate(NamedTuple):
-    """The residual and the direction are divided by `level`, so that no product underflows."""
-
-    x: Tree
-    r: Tree
-    p: Tree
-    level: Array  # the residual's length, over the first
-    weight: Array  # of `p` in the next direction, over the next `r·z`
-    null: Array  # whether `p` has no curvature
-    best: Tree  # the `x` with the least residual
-    best_level: Array
-    steps: Array
-
-
-def _conjugate_gradients(
-    operator: Operator, precondition: Operator, b: Tree, reduction: Array, eps: float
-) -> _Iterate:
-    """If the operator is singular, CG diverges once it is down to what no `x` can match."""
-    dtype = vectors.scalar_dtype(b)
-    most_steps = min(100 + 20 * vectors.size(b), 100_000)
-    first = vectors.norm(b, 2, dtype)
-
-    def going(it: _Iterate) -> Array:
-        return (it.level > reduction) & ~it.null & (it.steps < most_steps)
-
-    def improve(it: _Iterate) -> _Iterate:
-        z = precondition(it.r)
-        rz = jnp.ones_like(it.level) if z is it.r else vectors.dot(it.r, z, dtype)
-        p = vectors.combine(1, z, it.weight * rz, it.p)
-        q = operator(p)
-        pq, pp = vectors.totals(
-            lambda p, q: [vectors.inner(p, q), vectors.inner(p, p)], p, q, dtype=dtype
-        )
-        null = jnp.abs(pq) <= (_NULL * eps) ** 2 * pp
-        alpha = jnp.where(null, 0, rz / jnp.where(null, 1, pq))
-        x, r = vectors.combine(1, it.x, alpha * it.level, p), vectors.combine(1, it.r, -alpha, q)
-        shrink = jnp.sqrt(vectors.dot(r, r, dtype))
-        level = it.level * shrink
-        best = select(level < it.best_level, (x, level), (it.best, it.best_level))
-        return like(
-            _Iterate(x, _over(r, shrink), p, level, shrink / rz, null, *best, it.steps + 1), it
-        )
-
-    zero, level = optax.tree.zeros_like(b), jnp.sign(first)
-    start = _Iterate(
-        zero, _over(b, first), zero, level, 0 * level, jnp.asarray(False), zero, level, jnp.int32(0)
-    )
-    end = lax.while_loop(going, improve, vary(start, varying_axes(b)))
-    return end._replace(x=vectors.scale(first, end.x), best=vectors.scale(first, end.best))
-
-
-def _over(v: Tree, length: Array) -> Tree:
-    return vectors.scale(1 / jnp.where(length > 0, length, 1), v)
+def _length(v: Tree) -> Array:
+    return vectors.norm(v, 2, vectors.scalar_dtype(v))

@@ -24,6 +24,7 @@ class Scaling(NamedTuple):
 
     units: Tree  # zero for a row of zeros
     precondition: Operator  # an estimate of A⁻¹
+    signs: Tree  # of the direction with least curvature if that is known, and otherwise random
 
 
 def by_factorising(hessian: Operator, x: Tree) -> Scaling:
@@ -37,15 +38,21 @@ def by_factorising(hessian: Operator, x: Tree) -> Scaling:
     u = vectors.to_real_vector(both_parts, matrix.dtype)
     scaled = u[:, None] * matrix * u[None, :] + jnp.diag((u == 0).astype(u.dtype))
     identity = jnp.eye(len(u), dtype=u.dtype)
-    root = lax.linalg.triangular_solve(lax.linalg.cholesky(scaled), identity, lower=True)
+    eps = vectors.epsilon(x)
+    # The shift lets the factor show the softest direction, even if its curvature is lost.
+    factor = lax.linalg.cholesky(scaled + eps * identity)
+    root = lax.linalg.triangular_solve(factor, identity, lower=True)
+    softest = jnp.nan_to_num(root[jnp.argmax(jnp.sum(root**2, axis=1))])
+    signs = jnp.where(softest == 0, random_like(softest, -1), softest)
+    signs = vectors.from_real_vector(jnp.sign(signs), diagonal)
     # The sum is the trace of A⁻¹. Near 1/ε, the inverse would be mostly rounding error.
-    root = jnp.where(jnp.sum(root**2) < 0.1 / vectors.epsilon(x), root, identity)
+    root = jnp.where(jnp.sum(root**2) < 0.1 / eps, root, identity)
 
     def precondition(r: Tree) -> Tree:
         half = jnp.matmul(root, vectors.to_real_vector(r, u.dtype), precision=FULL_PRECISION)
         return vectors.from_real_vector(jnp.matmul(half, root, precision=FULL_PRECISION), r)
 
-    return Scaling(units, precondition)
+    return Scaling(units, precondition, signs)
 
 
 def by_probing(hessian: Operator, x: Tree, preconditioner: Operator | None) -> Scaling:
@@ -77,12 +84,14 @@ def by_probing(hessian: Operator, x: Tree, preconditioner: Operator | None) -> S
     ones = jax.tree.map(lambda leaf: jnp.ones_like(vectors.widen(leaf).real), x)
     start = vary((ones, jnp.int32(0), jnp.asarray(False)), varying_axes(x))
     units, *_ = lax.while_loop(lambda state: ~state[2] & (state[1] < _MOST_SWEEPS), sweep, start)
-    if preconditioner is None:
-        return Scaling(units, lambda r: r)
     inverse = reciprocal(units)
-    return Scaling(
-        units, lambda r: vectors.product(inverse, preconditioner(vectors.product(inverse, r)))
-    )
+
+    def precondition(r: Tree) -> Tree:
+        if preconditioner is None:
+            return r
+        return vectors.product(inverse, preconditioner(vectors.product(inverse, r)))
+
+    return Scaling(units, precondition, random_like(x, -1))
 
 
 def random_like(tree: Tree, seed: Array | int) -> Tree:

@@ -17,7 +17,8 @@ from jax.custom_derivatives import zero_from_primal
 
 from jaxcg._control import varying_axes
 from jaxcg._minimize.derivatives import hessian
-from jaxcg._minimize.derivatives.forward_only import is_forward_only, transposable
+from jaxcg._minimize.derivatives.transposing import is_forward_only, transposable
+from jaxcg._minimize.matmul import full_precision_by_default
 from jaxcg._staging import Staged, is_moving
 from jaxcg._vectors import Tree
 from jaxcg.solver.bounds import Box
@@ -34,6 +35,7 @@ def differentiable(run: Run, approximate: bool, problem: Problem, start: Any) ->
     return run(problem, start)
 
 
+@full_precision_by_default()
 def _tangents(
     run: Run, approximate: bool, primals: tuple[Problem, Any], tangents: tuple[Problem, Any]
 ) -> tuple[Result, Result]:

@@ -1,4 +1,4 @@
-"""Objectives that JAX can differentiate only forward, as it can a `while_loop`."""
+"""Reverse mode where JAX cannot transpose unaided, as through a `while_loop`."""
 
 from collections.abc import Callable
 
@@ -13,6 +13,13 @@ from jaxcg._staging import is_moving
 from jaxcg._vectors import Tree
 
 _COLUMNS_AT_ONCE = 32
+
+
+def wholly_linear(tangent: Tree) -> Tree:
+    """The same tangent, with no leaf a constant zero, which a linear solve cannot transpose."""
+    leaves = jax.tree.leaves(tangent)
+    nothing = sum(jnp.sum(leaf[None][:0]).real.astype(jnp.float32) for leaf in leaves)
+    return jax.tree.map(lambda leaf: leaf + jnp.asarray(nothing).astype(leaf.dtype), tangent)
 
 
 def is_forward_only(function: Callable[..., Tree], *primals: Tree) -> bool:
@@ -63,7 +70,7 @@ def _with_transpose(linear: Callable[[Tree], Tree], v: Tree) -> Tree:
 
     return lax.custom_linear_solve(
         shear(by_columns, -1),
-        (v, zero_out),
+        wholly_linear((v, zero_out)),
         lambda _, pair: shear(linear, 1)(pair),
         lambda _, pair: jax.linear_transpose(shear(by_columns, 1), pair)(pair)[0],
     )[1]
