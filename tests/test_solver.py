@@ -6,6 +6,7 @@ import sys
 
 import chex
 import jax
+import jax.numpy as jnp
 import numpy as np
 import orbax.checkpoint as ocp
 import pytest
@@ -153,3 +154,33 @@ def test_ctrl_c_interrupts():
         finally:
             process.kill()
     assert process.returncode != 0 and "KeyboardInterrupt" in errors
+
+
+def shifted(x, c, label):
+    return jnp.sum(jnp.cosh(x - c)), label
+
+
+@pytest.mark.parametrize("gtol", [None, 1e-9])
+def test_other_args_start_a_new_solve_from_the_state(gtol):
+    solver = jaxcg.Solver(shifted, has_aux=True, gtol=gtol)
+    start = solver.init(np.array([-2.0, 0.0]), 1.0, 0.0)
+    end = solver.step(start, 1.0, 0.0, iterations=99)
+    for state in (start, solver.step(start, 1.0, 0.0, iterations=2), end):
+        for c in (5.0, 1 + 1e-7):
+            for res in (solver.run(state, c, 7.0), solver.step(state, c, 7.0, iterations=99)):
+                assert res.status == Status.CONVERGED and res.aux == 7
+                assert_allclose([*res.x, res.fun], [c, c, 2], rtol=1e-8)
+    relabelled = solver.run(end, 1.0, 7.0)
+    assert (relabelled.aux, relabelled.nfev) == (7, end.nfev)
+
+
+def test_only_lanes_with_other_args_start_anew():
+    solver = jaxcg.Solver(shifted, has_aux=True, beta="hs")
+
+    def twice(before, after):
+        end = solver.step(solver.init(0.0, before, 0), before, 0, iterations=99)
+        return end.nfev, solver.run(end, after, 0)
+
+    nfev, res = jax.vmap(twice)(np.array([1, 1, np.nan, np.nan]), np.array([1, 3, 2, np.nan]))
+    assert res.success.tolist() == [True, True, True, False] and res.nfev[0] == nfev[0]
+    assert_allclose(res.x[:3], [1, 3, 2], rtol=1e-7)

@@ -13,20 +13,20 @@ from jaxcg import _vectors as vectors
 from jaxcg._checks import check_count, is_traced
 from jaxcg._minimize.batches import in_groups
 from jaxcg._minimize.bounds import materialised
-from jaxcg._minimize.derivatives import differentiable, without_numpy
+from jaxcg._minimize.derivatives.tangents import differentiable
 from jaxcg._minimize.monitor import Monitor
 from jaxcg._minimize.objective import Objective
 from jaxcg._minimize.options import Options, as_count
-from jaxcg._minimize.refs import forbid_derivatives, holds_refs
+from jaxcg._minimize.refs import forbid_derivatives
 from jaxcg._minimize.scipy_keywords import refusing_scipy_keywords
 from jaxcg._minimize.stored import from_stored, to_stored
 from jaxcg._minimize.variables import Variables, read_start
-from jaxcg._staging import call_compiled
+from jaxcg._staging import call_compiled, holds_refs, without_numpy
 from jaxcg._vectors import Tree
 from jaxcg.line_search.base import LineSearch
 from jaxcg.rules.products import Rule
 from jaxcg.rules.restart import Restart
-from jaxcg.solver import direction, loop, stopping
+from jaxcg.solver import direction, loop, resume
 from jaxcg.solver.result import Result
 from jaxcg.solver.state import Problem, State
 
@@ -127,7 +127,7 @@ class Solver:
     """The machine behind `minimize`, to step by hand. It takes the same options.
 
     Its state holds only arrays, so it passes through `jit` and `vmap` and can be checkpointed. Pass
-    the same `args` to every call.
+    `args` to every call. If they have changed, `run` starts a new solve from the state's `x`.
 
     Examples:
         >>> import jax.numpy as jnp, jaxcg
@@ -245,6 +245,6 @@ def _init(problem: Problem, x: Tree) -> State:
 
 
 def _step(problem: Problem, state: State, iterations: Array) -> State:
+    state = resume.resumed(problem, state, to_end=iterations == as_count(math.inf))
     until = state.nit + jnp.minimum(iterations, jnp.iinfo(jnp.int32).max - state.nit)
-    state = state._replace(control=stopping.reopened(problem.criteria, state.control))
     return loop.iterate(problem, state, until)

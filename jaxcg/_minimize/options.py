@@ -10,6 +10,7 @@ from jax import Array
 from jaxcg import _vectors as vectors
 from jaxcg._checks import as_scalar, check_count, check_number, in_dtype, is_traced
 from jaxcg._minimize.bounds import read_bounds
+from jaxcg._minimize.matmul import full_precision_by_default
 from jaxcg._minimize.monitor import Monitor
 from jaxcg._minimize.objective import Objective
 from jaxcg._minimize.preconditioner import read_preconditioner
@@ -21,6 +22,7 @@ from jaxcg.rules.restart import Restart
 from jaxcg.solver import history, method
 from jaxcg.solver.result import Result
 from jaxcg.solver.state import Criteria, Problem
+from jaxcg.solver.trial import stage_curvature
 
 _LARGEST_COUNT = 2**31 - 2
 
@@ -57,6 +59,7 @@ class Options:
         if self.history and self.maxiter is not None:
             _check_history_fits(self.maxiter)
 
+    @full_precision_by_default()
     def problem(
         self, variables: Variables, x: list[Array], args: tuple[Any, ...], checkpointed: bool = True
     ) -> tuple[Problem, list[Array]]:
@@ -78,6 +81,9 @@ class Options:
         )
         search = method.choose_search(self.line_search, self.beta, steering.is_quasi_newton)
         values_only = search._values_only and self.objective.jac is not True
+        curvature = None
+        if search._newton_first:
+            curvature = stage_curvature(lambda x: objective(x)[1], x, dtype)
         maxiter = self.maxiter
         if maxiter is None:
             maxiter = min(max(20 * vectors.size(x), 10_000), 1_000_000)
@@ -98,6 +104,7 @@ class Options:
         return Problem(
             objective=objective,
             value_only=self.objective.stage_value(variables, x, args) if values_only else None,
+            curvature=curvature,
             box=None if self.bounds is None else read_bounds(self.bounds, variables, x),
             steering=steering,
             criteria=criteria,

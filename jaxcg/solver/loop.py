@@ -60,7 +60,7 @@ def iterate(problem: Problem, state: State, until: Array | int | None = None) ->
 
 
 def one_pass(problem: Problem, state: State, active: Array, entry: Tree) -> State:
-    if problem.criteria.line_search._newton_first:
+    if problem.curvature is not None:
         state = state._replace(control=newton_first(problem, state, active))
     trial, reading = evaluate(problem, state)
     verdict = control.judge(

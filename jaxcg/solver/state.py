@@ -53,6 +53,7 @@ class Problem:
 
     objective: Staged  # x -> value, gradient (conjugated, so it points uphill), aux
     value_only: Staged | None  # for searches that backtrack
+    curvature: Staged | None  # for searches that start from Newton's step
     box: Box | None
     steering: Steering
     criteria: Criteria

@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from jaxcg import _vectors as vectors
 from jaxcg._control import like, when
+from jaxcg._staging import Staged, stage
 from jaxcg._vectors import Operator, Tree
 from jaxcg.solver.state import Control, Phase, Problem, State
 
@@ -84,10 +85,19 @@ def _excess(g: Array, threshold: Array, order: float) -> Array:
     return jnp.where(jnp.abs(g) <= limit, 0, jnp.ones_like(limit))
 
 
-def newton_step(gradient: Operator, x: Tree, d: Tree, slope: Array, fallback: Array) -> Array:
+def stage_curvature(gradient: Operator, x: Tree, dtype: jnp.dtype) -> Staged:
+    """`x, d -> d·Hd`."""
+
+    def curvature(x: Tree, d: Tree) -> Array:
+        hd = jax.grad(lambda x: vectors.dot(gradient(x), d, dtype))(x)
+        return vectors.dot(optax.tree.conj(hd), d, dtype)
+
+    return stage(curvature, x, jax.tree.map(vectors.widen, x))
+
+
+def newton_step(curvature: Array, slope: Array, fallback: Array) -> Array:
     """`−g·d / d·Hd`, wherever that curvature is positive."""
-    hd = jax.grad(lambda x: vectors.dot(gradient(x), d, slope.dtype))(x)
-    step = -slope / vectors.dot(optax.tree.conj(hd), d, slope.dtype)
+    step = -slope / curvature
     return jnp.where(jnp.isfinite(step) & (step > 0), step, fallback)
 
 
@@ -96,13 +106,9 @@ def newton_first(problem: Problem, state: State, active: Array) -> Control:
 
     def aim(control: Control) -> Control:
         search = control.search
-        step = newton_step(
-            lambda x: problem.objective(x)[1],
-            state.x,
-            state.direction.d,
-            search.origin.slope,
-            search.step,
-        )
+        assert problem.curvature is not None
+        curvature = problem.curvature(state.x, state.direction.d)
+        step = newton_step(curvature, search.origin.slope, search.step)
         return control._replace(
             search=search._replace(step=step), nfev=control.nfev + 1, njev=control.njev + 1
         )

@@ -18,7 +18,7 @@ from jaxcg.line_search import find_search
 from jaxcg.line_search.base import LineSearch, Outcome, Search
 from jaxcg.line_search.first_trial import LastStep, Line, first_trial
 from jaxcg.solver.precision import noise_at
-from jaxcg.solver.trial import newton_step
+from jaxcg.solver.trial import newton_step, stage_curvature
 from jaxcg.transforms.directions import separate_buffers
 
 
@@ -99,9 +99,11 @@ def scale_by_line_search(
         both = stage(jax.value_and_grad(loss), params)
         value_only = stage(loss, params) if options._values_only else None
         value = jnp.asarray(value).astype(state.noise.dtype)
-        return call_compiled(
-            _update, options, both, value_only, updates, state, params, value, grad
-        )
+        curvature = None
+        if options._newton_first:
+            curvature = stage_curvature(lambda x: optax.tree.conj(both(x)[1]), params, value.dtype)
+        functions = both, value_only, curvature
+        return call_compiled(_update, options, *functions, updates, state, params, value, grad)
 
     return optax.GradientTransformationExtraArgs(init, update)
 
@@ -129,6 +131,7 @@ def _update(
     options: LineSearch,
     both: Staged,
     value_only: Staged | None,
+    curvature: Staged | None,
     updates: Tree,
     state: ScaleByLineSearchState,
     params: Tree,
@@ -140,8 +143,8 @@ def _update(
     d = vectors.scale(scale, updates)
     line = Line(vectors.dot(grad, d, dtype), vectors.dot(d, d, dtype), scale)
     step = first_trial(options.first_trial, line, state.last_step)
-    if options._newton_first:
-        step = newton_step(lambda x: optax.tree.conj(both(x)[1]), params, d, line.slope, step)
+    if curvature is not None:
+        step = newton_step(curvature(params, d), line.slope, step)
     noise = noise_at(vectors.coarsest_dtype(both.output), value, state.noise)
     search = searches.begin(value, line.slope, step, noise, value + noise, state.searches)
     downhill = (line.slope < 0) & jnp.isfinite(line.slope) & jnp.isfinite(value)
