@@ -18,6 +18,8 @@ import numpy as np
 from jax import Array, lax
 from jax.extend import core
 
+from jaxcg._platform import on_cpu
+
 F = TypeVar("F", bound=Callable[..., Any])
 
 # What is known to fuse. Anything else, as in a user's rule, runs as it is.
@@ -35,7 +37,7 @@ def one_kernel(function: F) -> F:
     @functools.wraps(function)
     def fused(*args: Any) -> Any:
         inputs, structure = jax.tree.flatten(args)
-        if jax.default_backend() != "cpu" or not all(_is_plain(jax.typeof(a)) for a in inputs):
+        if not on_cpu() or not all(_is_plain(jax.typeof(a)) for a in inputs):
             return function(*args)
         flat = jax.jit(lambda inputs: function(*structure.unflatten(inputs)))
         inputs = [jnp.asarray(a, jnp.result_type(a)) for a in inputs]

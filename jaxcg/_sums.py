@@ -9,6 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxcg._platform import on_cpu
+
 # XLA spends up to four kernels on each sum shorter than this, and a fast library on longer ones.
 _SHORT = 4096
 # That library reads the arrays once for each sum. From this size on, a vectorised kernel that reads
@@ -20,7 +22,7 @@ _WIDTH = 8  # of a block's rows
 def is_local(tree: Any) -> bool:
     """Whether `tree` is surely on one CPU device. Under `jit`, types need not show a sharding."""
     meshless = all(jax.typeof(leaf).sharding.mesh.empty for leaf in jax.tree.leaves(tree))
-    return meshless and jax.default_backend() == "cpu" and jax.device_count() == 1
+    return meshless and on_cpu() and jax.device_count() == 1
 
 
 def joined(*trees: Any) -> list[list[Array]]:

@@ -12,7 +12,6 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy import inf
 from numpy.testing import assert_allclose, assert_array_equal
-from sklearn.datasets import load_diabetes
 
 import jaxcg
 from tests.functions import START, quadratic, random_spd, rosenbrock
@@ -141,6 +140,8 @@ def test_many_bounds_are_reached_in_one_iteration():
 
 
 def test_every_rule_matches_scipys_nnls():
+    from sklearn.datasets import load_diabetes
+
     x, y = load_diabetes(return_X_y=True)
     expected, _ = scipy.optimize.nnls(x, y)
 

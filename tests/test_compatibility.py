@@ -117,7 +117,7 @@ def test_stored_optax_state_goes_on():
 
 
 LAYERS = [
-    {"_kernel", "_sums", "_fingerprint"},
+    {"_platform", "_kernel", "_sums", "_fingerprint"},
     {"_vectors", "_control", "_staging", "_checks"},
     {"rules", "line_search"},
     {"solver"},

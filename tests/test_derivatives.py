@@ -5,7 +5,6 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from sklearn.datasets import load_diabetes
 
 import jaxcg
 from tests.functions import START, convex, quadratic, random_spd, rosenbrock
@@ -43,6 +42,8 @@ def test_a_tiny_cotangent_in_float32(float32_mode):
 
 
 def test_ridge_regression_and_tuning_it():
+    from sklearn.datasets import load_diabetes
+
     x, y = load_diabetes(return_X_y=True)
     y = (y - y.mean()) / y.std()
     train, held = slice(0, 60), slice(60, None)

@@ -269,3 +269,14 @@ def test_many_leaves_are_unpacked_without_a_kernel_for_each_offset():
     compiled = jax.jit(lambda x: jaxcg.minimize(f, x, beta="hfg").x).lower(tree).compile()
     assert len(set(re.findall(r"slice=\{\[\d+:", compiled.as_text()))) < 5
     assert_allclose(np.concatenate(compiled(tree)), 1, atol=1e-6)
+
+
+@pytest.mark.cpu("a GPU machine is played by a CPU")
+def test_a_solve_placed_on_the_cpu_of_a_gpu_machine_is_arranged_for_it():
+    def solve():
+        return jaxcg.minimize(rosenbrock, START, beta="fr").x
+
+    with as_on_an_accelerator():
+        plain = kernels(solve)
+        with jax.default_device(jax.devices("cpu")[0]):
+            assert kernels(solve) < 0.6 * plain

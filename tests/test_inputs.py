@@ -1,6 +1,5 @@
 """Inputs as people write them."""
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -76,6 +75,8 @@ def test_complex_gradients_follow_jax():
 
 
 def test_an_equinox_module(standard_promotion):
+    import equinox as eqx
+
     class Model(eqx.Module):
         weight: jax.Array
         power: float = 2.0

@@ -5,9 +5,6 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from sklearn.datasets import load_breast_cancer
-from sklearn.linear_model import LogisticRegression
-from sklearn.preprocessing import scale
 
 import jaxcg
 from jaxcg import Status
@@ -16,6 +13,10 @@ from tests.functions import START, quadratic, random_spd, rosenbrock
 
 @pytest.mark.parametrize("beta", ["hfg", "kh2", "clcs", "scg", "auto"])
 def test_logistic_regression_matches_scikit_learn(beta):
+    from sklearn.datasets import load_breast_cancer
+    from sklearn.linear_model import LogisticRegression
+    from sklearn.preprocessing import scale
+
     x, y = load_breast_cancer(return_X_y=True)
     x = scale(x)
     reference = LogisticRegression(solver="newton-cholesky", tol=1e-12).fit(x, y)

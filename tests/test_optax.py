@@ -1,15 +1,10 @@
 """The optax transformations, in the loops and wrappers that people use."""
 
-import chex
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-import optimistix
-import orbax.checkpoint as ocp
 import pytest
-from flax import nnx
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxcg
@@ -129,6 +124,8 @@ def test_masked_and_tree_map_params():
 
 
 def test_state_is_reused_traced_once_and_donatable():
+    import chex
+
     calls = []
 
     def loss(x):
@@ -185,6 +182,8 @@ def test_low_precision(dtype, scale):
 
 
 def test_noisy_gradients_give_finite_downhill_updates():
+    import chex
+
     gradients = np.random.default_rng(0).normal(size=(60, 5))
     gradients[20], gradients[30, 0], gradients[40], gradients[41] = np.nan, np.inf, 0, gradients[42]
     usable = np.isfinite(gradients).all(axis=1) & gradients.any(axis=1)
@@ -237,6 +236,9 @@ def test_missing_arguments_show_the_right_call():
 
 
 def test_orbax_restores_exactly(tmp_path):
+    import chex
+    import orbax.checkpoint as ocp
+
     opt = jaxcg.cg(beta="hs", memory=2, line_search="modified_armijo")
     step = jax.jit(stepper(opt, rosenbrock))
     start = carry = (jnp.array(START), opt.init(jnp.array(START)))
@@ -255,6 +257,8 @@ X = np.linspace(-1, 1, 20, dtype=np.float32)[:, None]
 
 
 def test_trains_a_flax_nnx_model(standard_promotion, float32_mode):
+    from flax import nnx
+
     rngs = nnx.Rngs(0)
     model = nnx.Sequential(nnx.Linear(1, 8, rngs=rngs), jnp.tanh, nnx.Linear(8, 1, rngs=rngs))
     optimizer = nnx.Optimizer(model, jaxcg.cg(beta="hfg"), wrt=nnx.Param)
@@ -276,6 +280,8 @@ def test_trains_a_flax_nnx_model(standard_promotion, float32_mode):
 
 
 def test_trains_an_equinox_model(standard_promotion, float32_mode):
+    import equinox as eqx
+
     params, rest = eqx.partition(
         eqx.nn.MLP(1, 1, 8, 1, jnp.tanh, key=jax.random.key(0)), eqx.is_array
     )
@@ -287,6 +293,8 @@ def test_trains_an_equinox_model(standard_promotion, float32_mode):
 
 
 def test_runs_in_optimistix(standard_promotion):
+    import optimistix
+
     solver = optimistix.OptaxMinimiser(jaxcg.cg(beta="hfg"), rtol=1e-10, atol=1e-10)
     found = optimistix.minimise(lambda x, _: rosenbrock(x), solver, jnp.array(START), max_steps=500)
     assert_allclose(found.value, 1, atol=1e-6)

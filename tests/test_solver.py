@@ -4,11 +4,9 @@ import signal
 import subprocess
 import sys
 
-import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
-import orbax.checkpoint as ocp
 import pytest
 from numpy.testing import assert_allclose
 
@@ -19,6 +17,9 @@ from tests.functions import START, rosenbrock
 
 @pytest.mark.parametrize("beta", ["auto", "hfg"])
 def test_steps_chunks_and_checkpoints_continue_exactly(beta, tmp_path):
+    import chex
+    import orbax.checkpoint as ocp
+
     def f(p, weight):
         return weight * rosenbrock(p["x"])
 

@@ -10,6 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxcg._platform import on_cpu
+
 Shapes: TypeAlias = tuple[tuple[int, ...], ...]
 
 
@@ -17,7 +19,7 @@ def split(array: Any, shapes: Shapes) -> list[Any]:
     """The inverse of `_sums.join`, for a JAX or a NumPy array."""
     if len(shapes) == 1:
         return [array]
-    if isinstance(array, np.ndarray) or jax.default_backend() != "cpu":
+    if isinstance(array, np.ndarray) or not on_cpu():
         return _slices(array, shapes)
     return jax.jit(_shared_slices, static_argnums=1)(array, shapes)
 
