@@ -41,7 +41,9 @@ def _is_decided(op: Any) -> bool:
 
 def inside_loops(function: Callable[..., Any], *args: Any) -> list[int]:
     """How many conditionals, and how many further loops, the function's loops hold."""
-    lowered = jax.jit(function).trace(*args).lower(lowering_platforms=("cuda",))
+    with jax.default_device("gpu"):  # jaxcg arranges its program for the default device
+        traced = jax.jit(function).trace(*args)
+    lowered = traced.lower(lowering_platforms=("cuda",))
     module = lowered.compiler_ir("stablehlo")
     functions = {f.attributes["sym_name"].value: f.operation for f in module.body}
 
