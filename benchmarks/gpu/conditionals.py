@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -41,7 +42,7 @@ def _is_decided(op: Any) -> bool:
 
 def inside_loops(function: Callable[..., Any], *args: Any) -> list[int]:
     """How many conditionals, and how many further loops, the function's loops hold."""
-    with jax.default_device("gpu"):  # jaxcg arranges its program for the default device
+    with mock.patch("jax.default_backend", return_value="gpu"):  # which jaxcg goes by
         traced = jax.jit(function).trace(*args)
     lowered = traced.lower(lowering_platforms=("cuda",))
     module = lowered.compiler_ir("stablehlo")
