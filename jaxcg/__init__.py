@@ -3,7 +3,10 @@
 import importlib
 from types import ModuleType
 
-from jaxcg._minimize.api import Solver, minimize
+from jaxcg.checkpoint.layout import State
+from jaxcg.checkpoint.pickles import keep_former_names as _keep_former_names
+from jaxcg.drivers.api import Solver, minimize
+from jaxcg.drivers.optax import cg, scale_by_cg, scale_by_line_search
 from jaxcg.line_search.armijo import Armijo, ModifiedArmijo
 from jaxcg.line_search.wolfe import Exact, StrongWolfe, Wolfe
 from jaxcg.rules import RULES, convex_hybrid
@@ -11,8 +14,6 @@ from jaxcg.rules.products import Products
 from jaxcg.rules.restart import Restart
 from jaxcg.solver.history import History
 from jaxcg.solver.result import Result, Status
-from jaxcg.solver.state import State
-from jaxcg.transforms import cg, scale_by_cg, scale_by_line_search
 
 __all__ = [
     "RULES",
@@ -36,6 +37,8 @@ __all__ = [
 ]
 
 __version__ = "0.2.0"
+
+_keep_former_names()
 
 
 def __getattr__(name: str) -> ModuleType:

@@ -1,5 +1,6 @@
 """Checks of options, with errors that name the argument and the fix."""
 
+import dataclasses
 import difflib
 import numbers
 from collections.abc import Callable, Collection
@@ -71,6 +72,11 @@ def in_dtype(options: T, dtype: Any) -> T:
 def as_scalar(value: Any, dtype: Any) -> Any:
     """Strongly typed, so that a Python number and an array compile alike."""
     return jnp.asarray(value, dtype) if is_traced(value) else np.asarray(value, dtype)
+
+
+def static(default: Any = dataclasses.MISSING) -> Any:
+    """A dataclass field that is part of the compiled program rather than an input to it."""
+    return dataclasses.field(default=default, metadata={"static": True})
 
 
 def register_options(cls: type[T]) -> type[T]:

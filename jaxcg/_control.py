@@ -1,16 +1,15 @@
 """Control flow that also holds inside `shard_map` and under `vmap`."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 import jax
 import jax.core
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcg._vectors import Tree
-
 T = TypeVar("T")
+Tree: TypeAlias = Any
 
 
 def varying_axes(tree: Tree) -> frozenset[Any]:

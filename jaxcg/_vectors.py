@@ -6,7 +6,7 @@ precision. Here each leaf keeps its dtype, and sums are taken in at least float3
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -14,9 +14,9 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
-from jaxcg._sums import joined, sums
+from jaxcg._control import Tree
+from jaxcg._xla.sums import joined, sums
 
-Tree: TypeAlias = Any
 Operator: TypeAlias = Callable[[Tree], Tree]
 
 FULL_PRECISION = jax.lax.Precision.HIGHEST  # accelerators otherwise multiply in fewer bits

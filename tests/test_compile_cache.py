@@ -13,7 +13,7 @@ from jax.experimental.ode import odeint
 from numpy.testing import assert_allclose
 
 import jaxcg
-from jaxcg._staging import call_compiled, stage
+from jaxcg._xla.staging import call_compiled, stage
 
 
 def with_jvp(k):

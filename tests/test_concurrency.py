@@ -89,7 +89,7 @@ def test_threads_get_a_bar_each(how, monkeypatch):
     def whole(x0):
         return jaxcg.minimize(rosenbrock, x0, **options)
 
-    monkeypatch.setattr("jaxcg._minimize.monitor.Bar", Bar)
+    monkeypatch.setattr("jaxcg.drivers.host.monitor.Bar", Bar)
     options = {"callback": meet, "progress": True, "maxiter": 8}
     solve = {"eager": whole, "jit": jax.jit(whole), "chunks": in_chunks}[how]
     jax.block_until_ready([future.result() for future in meet.of(solve, START, 2 * START)])

@@ -16,8 +16,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 import jaxcg
 from jaxcg import Status
 from jaxcg import _vectors as vectors
-from jaxcg._kernel import one_kernel
-from jaxcg._sums import sums
+from jaxcg._xla.kernels import one_kernel
+from jaxcg._xla.sums import sums
 from tests.functions import START, rosenbrock
 
 

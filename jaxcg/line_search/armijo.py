@@ -7,8 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcg._checks import check_number, register_options
-from jaxcg._staging import static
+from jaxcg._checks import check_number, register_options, static
 from jaxcg.line_search.base import (
     LineSearch,
     Outcome,

@@ -32,7 +32,7 @@ class Search(NamedTuple):
     outcome: Array
     trials: Array
     has_slope: Array  # whether the next trial includes the gradient
-    origin: Point  # at step 0; the solver may keep a number of its own in that field
+    origin: Point  # at step 0
     low: Point  # the best trial that gave sufficient decrease
     high: Point  # the other end of the bracket; its step is infinite until there is one
     best_step: Array  # where the lowest finite value was seen
@@ -133,6 +133,10 @@ class LineSearch(abc.ABC):
     @abc.abstractmethod
     def _judge(self, search: Search, trial: Point) -> Search:
         """Accept `trial`, fail, or set the next step."""
+
+    def _settles_for(self, search: Search, value: Array) -> Array | bool:
+        """Whether a trial with this value is taken if its gradient meets the solver's tolerance."""
+        return False
 
 
 def step(options: LineSearch, search: Search, value: Array, slope: Array) -> Search:

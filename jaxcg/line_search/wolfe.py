@@ -10,9 +10,8 @@ import dataclasses
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcg._checks import check_number, is_traced, register_options
+from jaxcg._checks import check_number, is_traced, register_options, static
 from jaxcg._control import select
-from jaxcg._staging import static
 from jaxcg.line_search.base import (
     LineSearch,
     Outcome,
@@ -110,6 +109,11 @@ class InteriorWolfe(StrongWolfe):
         sufficient, flat = super()._conditions(search, trial)
         falling = (trial.slope < 0) & ~is_noise(search, trial.value, search.origin.value)
         return sufficient, flat | (flattens_toward_edge(search, trial) & falling)
+
+    def _settles_for(self, search: Search, value: Array) -> Array:
+        # A small gradient is enough where values are noise, but a far plateau has one too.
+        gain = constant(self.c1, search) * search.step * search.origin.slope
+        return value <= search.ceiling + gain
 
 
 @register_options

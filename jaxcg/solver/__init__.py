@@ -1,1 +1,1 @@
-"""The state machine behind `minimize`, and the parts of it that the optax links share."""
+"""The state machine. Start at `step.py`."""

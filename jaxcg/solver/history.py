@@ -6,6 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcg._control import select
+
 MOST_ITERATIONS = 10_000_000  # 330 MB in float64
 
 
@@ -34,10 +36,11 @@ def blank(length: int, dtype: jnp.dtype) -> History:
     return History(zeros, zeros, zeros, zeros, jnp.zeros(length, bool))
 
 
-def record(history: History, nit: Array, entry: History) -> History:
+def record(history: History, nit: Array, entry: History, moved: Array) -> History:
+    old = History(*(column[nit] for column in history))
     # Evaluating the same iterate again must not erase the step that led to it.
-    entry = entry._replace(step=jnp.where(entry.step == 0, history.step[nit], entry.step))
-    return jax.tree.map(lambda column, value: column.at[nit].set(value), history, entry)
+    entry = entry._replace(step=jnp.where(entry.step == 0, old.step, entry.step))
+    return jax.tree.map(lambda column, a: column.at[nit].set(a), history, select(moved, entry, old))
 
 
 def padded(history: History, nit: Array) -> History:

@@ -6,6 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
 
+NOISE_MARGIN = 4  # over the largest error seen, which is one draw of several
+
 
 class Tolerances(NamedTuple):
     gradient: float  # the default stopping test, relative to min(1, the first gradient)
@@ -24,6 +26,10 @@ def tolerances(dtype: DTypeLike) -> Tolerances:
     return Tolerances(gradient=eps / 8, noise=2 * eps, near=8 * eps, rounding=8 * eps)
 
 
+def epsilon(dtype: DTypeLike) -> float:
+    return float(jnp.finfo(dtype).eps)
+
+
 def noise_at(dtype: DTypeLike, value: Array, observed: Array) -> Array:
     """How far rounding may have moved a value, given the largest error observed so far."""
-    return jnp.maximum(tolerances(dtype).noise * jnp.abs(value), 4 * observed)
+    return jnp.maximum(tolerances(dtype).noise * jnp.abs(value), NOISE_MARGIN * observed)

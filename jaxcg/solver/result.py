@@ -8,8 +8,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxcg._checks import is_traced
-from jaxcg._staging import static
+from jaxcg._checks import is_traced, static
 from jaxcg._vectors import Tree
 from jaxcg.solver.history import History
 
@@ -131,3 +130,7 @@ def _brief(tree: Tree) -> str:
         return f"{type(tree).__name__} with {len(leaves)} leaves"
     with np.printoptions(threshold=8, edgeitems=3, precision=6):
         return " ".join(str(tree).split())
+
+
+def is_solved(status: Array) -> Array:
+    return (status == int(Status.CONVERGED)) | (status == int(Status.WORKING_PRECISION))

@@ -8,53 +8,70 @@ from jax import Array, lax
 
 from jaxcg import _vectors as vectors
 from jaxcg._control import like, rarely, select
-from jaxcg.solver import loop, stopping
-from jaxcg.solver.precision import noise_at
-from jaxcg.solver.result import Status
-from jaxcg.solver.state import Problem, State
-from jaxcg.solver.trial import evaluate
+from jaxcg.solver import loop, step
+from jaxcg.solver.loop import Problem
+from jaxcg.solver.method import Policy
+from jaxcg.solver.precision import NOISE_MARGIN, epsilon, noise_at
+from jaxcg.solver.result import Status, is_solved
+from jaxcg.solver.state import Control, SolverState
 
 # Relative moves of `x`, in units of ε. Another compile or device rounds differently, and what the
 # moves do shows by how much.
 _NUDGES = (0, 2, -3, 5)
+_PAUSES = [int(Status[name]) for name in ("MAX_ITERATIONS", "MAX_EVALUATIONS", "STOPPED")]
 
 
-def resumed(problem: Problem, state: State, to_end: Array) -> State:
+def resumed(problem: Problem, state: SolverState, to_end: Array) -> SolverState:
     """The state to go on from: a new solve from its `x` if the function is no longer the same.
 
     Telling costs a few evaluations, which are not counted. Between the chunks of a running solve
     they are spared: nothing is concluded there before the function has been evaluated anyway.
     """
-    evaluated = ~state.interpolated & (state.status != int(Status.INVALID_BOUNDS))
+    control = state.control
+    evaluated = ~control.interpolated & (control.status != int(Status.INVALID_BOUNDS))
     changed, aux = rarely(
-        evaluated & (state.done | to_end),
+        evaluated & (~control.running | to_end),
         lambda _: _compare(problem, state),
-        (jnp.zeros_like(state.done), state.aux),
+        (jnp.zeros_like(evaluated), state.aux),
     )
-    state = state._replace(aux=aux, control=stopping.reopened(problem.criteria, state.control))
+    state = state._replace(aux=aux, control=_reopened(problem.method.policy, control))
     return select(changed, like(loop.initial_state(problem, state.x), state), state)
 
 
-def _compare(problem: Problem, state: State) -> tuple[Array, Any]:
+def _compare(problem: Problem, state: SolverState) -> tuple[Array, Any]:
     """Whether the value or gradient at `x` is not the stored one, and the aux there."""
-    dtype, at_x = problem.dtype, state.control.at_iterate()
+    method, control = problem.method, state.control
+    dtype, precision = method.dtype, method.policy.precision
     along_x = state.direction._replace(d=jax.tree.map(vectors.widen, state.x))
 
-    def sample(step: Array) -> Any:
-        control = at_x._replace(search=at_x.search._replace(step=step))
-        trial, reading = evaluate(problem, state._replace(control=control, direction=along_x))
-        g_change = vectors.sum_abs(vectors.difference(trial.g, state.jac), dtype)
-        return jnp.stack([reading.value - state.fun, g_change]), reading, trial.aux
+    def sample(nudge: Array) -> Any:
+        nudged = state._replace(control=control.asking_for(nudge), direction=along_x)
+        at = loop.evaluate(problem, nudged)
+        trial = step.measured(method, nudged, at)
+        g_change = vectors.sum_abs(vectors.difference(at.g, state.g), dtype)
+        return jnp.stack([trial.value - control.value, g_change]), trial, at.aux
 
-    samples = lax.map(sample, problem.criteria.eps * jnp.array(_NUDGES, dtype))
-    change, reading, aux = jax.tree.map(lambda column: column[0], samples)
+    samples = lax.map(sample, epsilon(precision) * jnp.array(_NUDGES, dtype))
+    change, trial, aux = jax.tree.map(lambda column: column[0], samples)
     rounding = jnp.nanmax(jnp.abs(samples[0] - change[None]), axis=0)
     value_differs, g_differs = jnp.abs(change) > 2 * rounding
 
-    noise = noise_at(problem.criteria.precision, state.fun, state.control.watch.noise)
-    value_differs &= jnp.abs(change[0]) > noise
-    # A gradient that is as small as before leaves the verdict as it was.
-    g_size = vectors.sum_abs(state.jac, dtype)
-    g_differs &= (change[1] > 4 * g_size) | (state.control.watch.passed & ~reading.passed)
-    was_finite = state.status != int(Status.NOT_FINITE)
-    return value_differs | g_differs | (stopping.is_finite(reading) != was_finite), aux
+    value_differs &= jnp.abs(change[0]) > noise_at(precision, control.value, control.progress.noise)
+    # A gradient that is about as small as before leaves the verdict as it was.
+    overturned = (control.status == int(Status.CONVERGED)) & ~trial.meets_threshold
+    g_differs &= overturned | (change[1] > NOISE_MARGIN * vectors.sum_abs(state.g, dtype))
+    was_finite = control.status != int(Status.NOT_FINITE)
+    return value_differs | g_differs | (trial.is_finite != was_finite), aux
+
+
+def _reopened(policy: Policy, control: Control) -> Control:
+    """The control under these limits and this tolerance, which may not be those that it met."""
+    paused = jnp.isin(control.status, jnp.array(_PAUSES, control.status.dtype))
+    test, new_tolerance = policy.termination.taking_over(control.test)
+    # Evaluating the iterate again decides afresh whether it meets a new tolerance, and keeps a
+    # lowered limit from ending the solve on an interpolated point.
+    again = new_tolerance & (paused | control.running | is_solved(control.status))
+    again |= control.interpolated & (control.nit >= policy.limits.maxiter)
+    status = jnp.where(paused | again, int(Status.RUNNING), control.status)
+    reopened = select(again, control.asking_for(0), control)._replace(status=status, test=test)
+    return like(policy.limits.apply(reopened), control)

@@ -1,120 +1,72 @@
-"""The one place where the objective is evaluated, and the sums that every pass needs."""
+"""A trial point, and the few sums by which it is judged."""
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
-import optax
-from jax import Array, lax
+from jax import Array
 
 from jaxcg import _vectors as vectors
-from jaxcg._control import like, when
-from jaxcg._staging import Staged, stage
-from jaxcg._vectors import Operator, Tree
-from jaxcg.solver.state import Control, Phase, Problem, State
+from jaxcg._vectors import Tree
+from jaxcg.spaces import Space
 
 
-class Reading(NamedTuple):
-    """The scalars measured at a trial. With bounds, `g` is the projected gradient."""
-
+class Evaluation(NamedTuple):
+    x: Tree
     value: Array
-    slope: Array  # along the path that the search follows
-    g_sum: Array  # Σ|g|; not finite if any entry of the gradient is not
-    x_sum: Array  # Σ|x|
-    excess: Array  # positive if the gradient's norm is above the threshold
-    clipped: Array  # positive if the path has met a bound
-    has_gradient: Array | bool
-
-    @property
-    def passed(self) -> Array:
-        return (self.excess <= 0) & self.has_gradient
-
-    @property
-    def bent(self) -> Array:
-        return self.clipped > 0
+    g: Tree  # conjugated, so that it points uphill
+    aux: Any = None
+    has_gradient: Array | bool = True
 
 
 class Trial(NamedTuple):
-    x: Tree
-    g: Tree
-    aux: Any
+    """The scalars of an evaluation. Its `g` is the gradient that counts in the space."""
+
+    value: Array  # φ(α)
+    slope: Array  # φ′(α)
+    g_sum: Array  # Σ|g|; not finite if any entry of the gradient is not
+    x_sum: Array  # Σ|x|
+    excess: Array  # positive if the gradient's norm is above the threshold
+    shed: Array  # positive if the path has turned a corner
+    has_gradient: Array | bool
+
+    @property
+    def is_finite(self) -> Array:
+        # A function that levels off can have a finite value and gradient at an infinite point.
+        return jnp.isfinite(self.value) & jnp.isfinite(self.g_sum) & jnp.isfinite(self.x_sum)
+
+    @property
+    def meets_threshold(self) -> Array:
+        return (self.excess <= 0) & self.has_gradient
+
+    @property
+    def is_past_corner(self) -> Array:
+        return self.shed > 0
 
 
-def evaluate(problem: Problem, state: State) -> tuple[Trial, Reading]:
-    """Evaluate the point that the state asks for."""
-    dtype, box, d = problem.dtype, problem.box, state.direction.d
-    x = vectors.advance(state.x, state.control.search.step, d)
-    # Fused into its consumers, x could be rounded differently in each.
-    x = lax.optimization_barrier(x if box is None else box.clip(x))
-    (value, g, aux), has_gradient = _call(problem, state, x)
+def measure(space: Space, at: Evaluation, d: Tree, threshold: Array, norm: float) -> Trial:
+    """All of them are sums, so that across devices they share one all-reduce."""
+    dtype, lost = threshold.dtype, space.lost_at_corners(at.x, d)
 
-    threshold = state.control.watch.threshold
+    def terms(x: Array, g: Array, velocity: Array, counted: Array, *lost: Array) -> list[Array]:
+        excess = _excess(counted, threshold, norm)
+        return [
+            vectors.inner(g, velocity),
+            jnp.abs(counted),
+            jnp.abs(x),
+            excess,
+            *map(jnp.abs, lost),
+        ]
 
-    def terms(x: Array, g: Array, d: Array, tangent: Array, projected: Array) -> list[Array]:
-        excess = _excess(projected, threshold, problem.norm)
-        clipped = [] if box is None else [jnp.abs(d - tangent)]
-        return [vectors.inner(g, tangent), jnp.abs(projected), jnp.abs(x), excess, *clipped]
-
-    on_path = (d, g) if box is None else (box.tangent(x, d), box.project(x, g))
-    slope, g_sum, x_sum, excess, *rest = vectors.totals(terms, x, g, d, *on_path, dtype=dtype)
-    clipped = rest[0] if rest else jnp.zeros((), dtype)
-    excess = excess if problem.norm == jnp.inf else excess - 1
-    reading = Reading(value.astype(dtype), slope, g_sum, x_sum, excess, clipped, has_gradient)
-    return Trial(x, g, aux), reading
-
-
-def _call(problem: Problem, state: State, x: Tree) -> tuple[tuple[Array, Tree, Any], Array | bool]:
-    value_only = problem.value_only
-    if value_only is None:
-        return problem.objective(x), True
-    needed = state.control.search.has_slope | ~state.control.is_in(Phase.SEARCH)
-    blank = state.fun, optax.tree.zeros_like(state.jac), state.aux
-    output = lax.cond(
-        needed,
-        lambda: like(problem.objective(x), blank),
-        lambda: like((value_only(x), *blank[1:]), blank),
-    )
-    return output, needed
+    trees = [at.x, at.g, space.velocity(at.x, d), space.gradient(at.x, at.g)]
+    trees += [] if lost is None else [lost]
+    slope, g_sum, x_sum, excess, *shed = vectors.totals(terms, *trees, dtype=dtype)
+    excess = excess if norm == jnp.inf else excess - 1
+    shed = shed[0] if shed else jnp.zeros((), dtype)
+    return Trial(at.value.astype(dtype), slope, g_sum, x_sum, excess, shed, at.has_gradient)
 
 
 def _excess(g: Array, threshold: Array, order: float) -> Array:
-    """Terms of a sum, since across devices a maximum would need an all-reduce of its own."""
     limit = threshold.astype(g.real.dtype)
     if order != jnp.inf:
         return (jnp.abs(g) / jnp.maximum(limit, jnp.finfo(limit.dtype).tiny)) ** order
     return jnp.where(jnp.abs(g) <= limit, 0, jnp.ones_like(limit))
-
-
-def stage_curvature(gradient: Operator, x: Tree, dtype: jnp.dtype) -> Staged:
-    """`x, d -> d·Hd`."""
-
-    def curvature(x: Tree, d: Tree) -> Array:
-        hd = jax.grad(lambda x: vectors.dot(gradient(x), d, dtype))(x)
-        return vectors.dot(optax.tree.conj(hd), d, dtype)
-
-    return stage(curvature, x, jax.tree.map(vectors.widen, x))
-
-
-def newton_step(curvature: Array, slope: Array, fallback: Array) -> Array:
-    """`−g·d / d·Hd`, wherever that curvature is positive."""
-    step = -slope / curvature
-    return jnp.where(jnp.isfinite(step) & (step > 0), step, fallback)
-
-
-def newton_first(problem: Problem, state: State, active: Array) -> Control:
-    """Make a new search's first trial the Newton step."""
-
-    def aim(control: Control) -> Control:
-        search = control.search
-        assert problem.curvature is not None
-        curvature = problem.curvature(state.x, state.direction.d)
-        step = newton_step(curvature, search.origin.slope, search.step)
-        return control._replace(
-            search=search._replace(step=step), nfev=control.nfev + 1, njev=control.njev + 1
-        )
-
-    control = state.control
-    wanted = active & control.is_in(Phase.SEARCH) & (control.search.trials == 0)
-    if problem.criteria.maxfev is not None:
-        wanted &= control.nfev + 2 < problem.criteria.maxfev
-    return when(wanted, aim, control)

@@ -1,0 +1,135 @@
+"""Trace users' functions on every call, and compile only when the trace has changed.
+
+`jax.jit` caches by a function's identity: it misses a changed global and recompiles for every fresh
+lambda. A `Staged` function is compared by what it computes, and the arrays that it closes over are
+its pytree leaves, so they reach the compiled loop, and autodiff, as ordinary arguments.
+
+Equal programs may still have different custom derivative rules. So compiled code must not
+differentiate a `Staged` function: stage the derivative that it needs, and pass that in too.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Hashable
+from typing import Any, TypeVar
+
+import jax
+import jax.core
+import jax.numpy as jnp
+from jax.custom_derivatives import SymbolicZero
+
+from jaxcg._checks import is_traced, static
+from jaxcg._control import Tree
+from jaxcg._xla.fingerprint import Keyed, fingerprint, has_derivative_rules
+
+T = TypeVar("T")
+
+_COMPILED_PROGRAMS_KEPT = 32
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Staged:
+    """A traced function, as a pytree of the arrays that it closes over."""
+
+    constants: list[Any]
+    program: Keyed = static()
+
+    @property
+    def output(self) -> Tree:
+        """The shapes and dtypes of what the function returns."""
+        jaxpr, structure = self.program.value
+        return structure.unflatten([var.aval for var in jaxpr.outvars])
+
+    @property
+    def has_effects(self) -> bool:
+        return bool(self.program.value[0].effects)
+
+    def __call__(self, *args: Tree) -> Tree:
+        jaxpr, structure = self.program.value
+        return structure.unflatten(
+            jax.core.eval_jaxpr(jaxpr, [], *self.constants, *jax.tree.leaves(args))
+        )
+
+
+def stage(function: Callable[..., Tree], *example: Tree, bound: Tree = ()) -> Staged:
+    """Trace `function(*bound, *example)`, and fix the arguments in `bound`."""
+    # The new lambda defeats JAX's own cache of traces.
+    closed, output = jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(
+        *bound, *example
+    )
+    traced, structure = closed.jaxpr, jax.tree.structure(output)
+    inputs = [*traced.constvars, *traced.invars]
+    # Without its constants, a cached program keeps no data or tracer alive.
+    jaxpr = traced.replace(constvars=[], invars=inputs)
+    program = Keyed((jaxpr, structure), key=(fingerprint(jaxpr), structure))
+    return Staged([*closed.consts, *jax.tree.leaves(bound)], program)
+
+
+def call_compiled(function: Callable[..., T], *args: Tree) -> T:
+    """`jax.jit(function)(*args)`, from a cache small enough that memory levels off."""
+    if not (is_traced(args) and any(map(_has_rules, jax.tree.leaves(args, is_leaf=_is_staged)))):
+        return _call_cached(function, args)
+    if holds_refs(args):  # which custom_jvp does not take
+        return _call_cached(function, _unshared(args))
+    return _call_with_own_rules(function, without_numpy(args))
+
+
+def holds_refs(tree: Tree) -> bool:
+    return any(isinstance(leaf, jax.Ref) for leaf in jax.tree.leaves(tree))
+
+
+def is_moving(tangent: Any) -> bool:
+    return not isinstance(tangent, SymbolicZero) and jax.typeof(tangent).dtype != jax.dtypes.float0
+
+
+def without_numpy(tree: Tree) -> Tree:
+    """Under `jit`, `custom_jvp` fails on a tracer of `vmap` that holds a NumPy array."""
+    return jax.tree.map(lambda leaf: jnp.copy(leaf) if is_traced(leaf) else leaf, tree)
+
+
+def _call_cached(function: Callable[..., T], args: Tree) -> T:
+    leaves, structure = jax.tree.flatten(args)
+    types = tuple(map(jax.typeof, leaves))
+    return _compiled(function, structure, types)(*leaves)
+
+
+@functools.lru_cache(maxsize=_COMPILED_PROGRAMS_KEPT)
+def _compiled(function: Callable[..., T], structure: Any, _types: Hashable) -> Callable[..., T]:
+    def flat(*leaves: Any) -> T:
+        return function(*structure.unflatten(leaves))
+
+    flat.__name__ = f"jaxcg_{function.__name__.lstrip('_')}"
+    return jax.jit(flat)
+
+
+def _is_staged(node: Any) -> bool:
+    return isinstance(node, Staged)
+
+
+def _has_rules(node: Any) -> bool:
+    return _is_staged(node) and has_derivative_rules(node.program.value[0])
+
+
+def _unshared(tree: Tree) -> Tree:
+    """`tree` with programs that are equal to no other trace."""
+
+    def own(node: Any) -> Any:
+        return Staged(node.constants, Keyed(node.program.value)) if _is_staged(node) else node
+
+    return jax.tree.map(own, tree, is_leaf=_is_staged)
+
+
+def _tangents(function: Callable[..., T], primals: tuple[Tree], tangents: tuple[Tree]) -> Any:
+    """A cached program holds the rules of the call that compiled it, so this traces anew."""
+    leaves, structure = jax.tree.flatten(_unshared(*primals))
+    moving = {i: dot for i, dot in enumerate(jax.tree.leaves(tangents)) if is_moving(dot)}
+
+    def call(moved: dict[int, Any]) -> T:
+        return function(*structure.unflatten(moved.get(i, leaf) for i, leaf in enumerate(leaves)))
+
+    return jax.jvp(jax.jit(call), ({i: jnp.asarray(leaves[i]) for i in moving},), (moving,))
+
+
+_call_with_own_rules = jax.custom_jvp(_call_cached, nondiff_argnums=(0,))
+_call_with_own_rules.defjvp(_tangents, symbolic_zeros=True)

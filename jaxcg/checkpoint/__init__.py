@@ -1,0 +1,1 @@
+"""The layouts that users store, and the codec between them and the solver's own state."""

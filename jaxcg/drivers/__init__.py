@@ -1,0 +1,1 @@
+"""What users call: `minimize`, `Solver` and the optax links."""

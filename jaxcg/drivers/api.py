@@ -1,0 +1,167 @@
+"""`minimize` and `Solver`."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcg._checks import check_count
+from jaxcg._vectors import Tree
+from jaxcg.checkpoint.layout import State
+from jaxcg.drivers import programs
+from jaxcg.drivers.inputs.scipy_keywords import refusing_scipy_keywords
+from jaxcg.drivers.inputs.variables import Variables, read_start
+from jaxcg.drivers.options import Options, as_count
+from jaxcg.drivers.stored import from_stored, to_stored
+from jaxcg.line_search.base import LineSearch
+from jaxcg.rules.products import Rule
+from jaxcg.rules.restart import Restart
+from jaxcg.solver.loop import Problem
+from jaxcg.solver.result import Result
+
+
+@refusing_scipy_keywords
+def minimize(
+    fun: Callable[..., Any],
+    x0: Tree,
+    args: Any = (),
+    *,
+    beta: str | Rule = "auto",
+    line_search: str | LineSearch = "strong_wolfe",
+    restart: Restart | None = None,
+    gtol: float | Array | None = None,
+    norm: float = jnp.inf,
+    maxiter: int | Array | None = None,
+    maxfev: int | Array | None = None,
+    has_aux: bool = False,
+    jac: Callable[..., Tree] | bool | None = None,
+    memory: int | None = None,
+    preconditioner: Any = None,
+    bounds: Any = None,
+    history: bool = False,
+    callback: Callable[[Result], Any] | None = None,
+    progress: bool = False,
+    approximate_derivatives: bool = False,
+) -> Result:
+    """Minimise a smooth function by nonlinear conjugate gradients.
+
+    Works under `jit`, `vmap` and `grad`. A numerical failure never raises: check `success`.
+
+    Args:
+        fun: `fun(x, *args)`, written in JAX, giving a real scalar.
+        x0: The start: a number, a list of numbers, an array or any pytree.
+        args: Further arguments for `fun`. Anything but a tuple is taken as one argument.
+        beta: A name in `RULES`, a function of `Products`, or `"auto"` for what measures best.
+        line_search: `"strong_wolfe"`, `"wolfe"`, `"armijo"`, `"modified_armijo"` or `"exact"`, or
+            options such as `StrongWolfe(c2=0.4)`.
+        restart: A `Restart`, or `None` for the rule's own.
+        gtol: If given, success means exactly that the gradient's norm is at most this. The
+            default test suits any dtype and any scale of `fun`.
+        norm: The order of that norm.
+        maxiter: The iteration limit; by default 20 per variable, within 10,000 to 1,000,000.
+        maxfev: A limit on evaluations of `fun`.
+        has_aux: Whether `fun` returns `(value, aux)`.
+        jac: `None` for autodiff; a function `jac(x, *args)`; or `True` if `fun` returns what
+            `jax.value_and_grad` would.
+        memory: How many quasi-Newton pairs precondition the rule. `None` means 0 for a named rule
+            and lets `"auto"` choose by size. At most 1,000, or two per variable, are kept.
+        preconditioner: A symmetric positive definite estimate of the inverse Hessian: a function
+            that applies it to a vector shaped like `x0`, or its diagonal.
+        bounds: `(lower, upper)`, each `None`, a number, an array or a pytree prefix of `x0`; a
+            `scipy.optimize.Bounds`; or SciPy's `(min, max)` per variable.
+        history: Whether to record a `History`.
+        callback: Called on the host with a `Result` after each iteration. It stops the solve by
+            returning `True` or raising `StopIteration`.
+        progress: Whether to show a progress bar.
+        approximate_derivatives: Whether a solve that has not converged is differentiated as if it
+            had, rather than giving NaN.
+
+    Returns:
+        A `Result`.
+
+    Examples:
+        >>> import jax.numpy as jnp, jaxcg
+        >>> res = jaxcg.minimize(lambda x: jnp.sum((x - 3) ** 2), [0, 1], beta="hfg")
+        >>> print(res.success, res.x.round(3))
+        True [3. 3.]
+    """
+    options = Options.among(locals())
+    variables, x = read_start(x0)
+    args = args if isinstance(args, tuple) else (args,)
+    problem, x = options.problem(variables, x, args, checkpointed=False)
+    monitor, approximate = options.monitor(variables), options.approximate_derivatives
+    return variables.restore(programs.solve(programs.from_start, problem, monitor, x, approximate))
+
+
+class Solver:
+    """The machine behind `minimize`, to step by hand. It takes the same options.
+
+    Its state holds only arrays, so it passes through `jit` and `vmap` and can be checkpointed. Pass
+    `args` to every call. If they have changed, `run` starts a new solve from the state's `x`.
+
+    Examples:
+        >>> import jax.numpy as jnp, jaxcg
+        >>> solver = jaxcg.Solver(lambda x, c: jnp.sum(jnp.cosh(x - c)), beta="hfg")
+        >>> state = solver.step(solver.init(jnp.zeros(2), 1.0), 1.0)
+        >>> print(state.nit, solver.run(state, 1.0).success)
+        1 True
+    """
+
+    @refusing_scipy_keywords
+    def __init__(
+        self,
+        fun: Callable[..., Any],
+        *,
+        beta: str | Rule = "auto",
+        line_search: str | LineSearch = "strong_wolfe",
+        restart: Restart | None = None,
+        gtol: float | Array | None = None,
+        norm: float = jnp.inf,
+        maxiter: int | Array | None = None,
+        maxfev: int | Array | None = None,
+        has_aux: bool = False,
+        jac: Callable[..., Tree] | bool | None = None,
+        memory: int | None = None,
+        preconditioner: Any = None,
+        bounds: Any = None,
+        history: bool = False,
+        callback: Callable[[Result], Any] | None = None,
+        progress: bool = False,
+        approximate_derivatives: bool = False,
+    ) -> None:
+        self._options = Options.among(locals())
+
+    def init(self, x0: Tree, *args: Any) -> State:
+        """The state at `x0`, with the value and gradient there."""
+        variables, x = read_start(x0)
+        problem, x = self._options.problem(variables, x, args)
+        return to_stored(variables, programs.init(problem, x))
+
+    def step(self, state: State, *args: Any, iterations: int | Array = 1) -> State:
+        """The state after this many more iterations, or at the end if that comes first."""
+        check_count("iterations", iterations, 0)
+        variables, problem, state = self._inside(state, args)
+        monitor = self._options.monitor(variables)
+        return to_stored(variables, programs.step(problem, monitor, state, as_count(iterations)))
+
+    def run(self, state: State, *args: Any) -> Result:
+        """Go on from `state` to the end."""
+        variables, problem, state = self._inside(state, args)
+        monitor, approximate = (
+            self._options.monitor(variables),
+            self._options.approximate_derivatives,
+        )
+        return variables.restore(
+            programs.solve(programs.from_state, problem, monitor, state, approximate)
+        )
+
+    def _inside(self, state: State, args: tuple[Any, ...]) -> tuple[Variables, Problem, State]:
+        if not isinstance(state, State):
+            raise TypeError(
+                f"state must come from Solver.init or Solver.step; got a {type(state).__name__}. "
+                "Restore a checkpoint with solver.init(x0, *args) as its target."
+            )
+        variables, x = read_start(state.x)
+        problem, x = self._options.problem(variables, x, args)
+        return variables, problem, from_stored(variables, problem, state, x)

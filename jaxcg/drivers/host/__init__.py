@@ -1,0 +1,1 @@
+"""The only calls from the loop to the host."""

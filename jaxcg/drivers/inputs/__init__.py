@@ -1,0 +1,1 @@
+"""Reading what users pass, as they write it."""

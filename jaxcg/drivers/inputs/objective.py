@@ -1,0 +1,153 @@
+"""A user's `fun`, `jac` and `args` as the staged functions that the loop calls."""
+
+import contextlib
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcg._control import vary, varying_axes
+from jaxcg._vectors import Tree
+from jaxcg._xla.staging import Staged, stage
+from jaxcg.drivers.inputs.diagnosis import explaining
+from jaxcg.drivers.inputs.refs import with_refs_read
+from jaxcg.drivers.inputs.variables import Variables, as_array
+
+
+@dataclasses.dataclass(frozen=True)
+class UserObjective:
+    fun: Callable[..., Any]
+    jac: Callable[..., Tree] | bool | None
+    has_aux: bool
+
+    def __post_init__(self) -> None:
+        if not callable(self.fun):
+            raise TypeError(f"fun must be a function fun(x, *args); got {self.fun!r}.")
+        if not (callable(self.jac) or isinstance(self.jac, bool | None)):
+            raise TypeError(
+                "jac must be None (autodiff), a function, or True if fun returns "
+                f"(value, gradient); got {self.jac!r}."
+            )
+
+    def stage_all(
+        self, variables: Variables, x: list[Array], args: tuple[Any, ...]
+    ) -> tuple[Staged, list[Array]]:
+        """`x -> (value, uphill gradient, aux)`, and `x` typed to suit it inside `shard_map`."""
+        staged = _stage_with(args, x, lambda x, *args: self._evaluate(variables, x, args))
+        axes = varying_axes(staged.output[0])
+        if varying_axes(x) - axes:
+            raise ValueError(
+                "Inside shard_map, x0 differs between devices but fun's value does not. To split "
+                "one solve over devices, pass a sharded x0 to minimize outside shard_map."
+            )
+        if any(axes - varying_axes(leaf) for leaf in x):
+            # Each device has a problem of its own; for a shared x, autodiff would sum gradients.
+            return self.stage_all(variables, vary(x, axes), args)
+        return staged, x
+
+    def stage_value(
+        self, variables: Variables, x: list[Array], args: tuple[Any, ...]
+    ) -> Staged | None:
+        """`None` if the value comes only with its gradient."""
+        if self.jac is True:
+            return None
+        return _stage_with(
+            args, x, lambda x, *args: self._read(self.fun(variables.unpack(x), *args))[0]
+        )
+
+    def _evaluate(
+        self, variables: Variables, x: list[Array], args: tuple[Any, ...]
+    ) -> tuple[Array, list[Array], Any]:
+        if not self.jac:
+            (value, aux), g = jax.value_and_grad(
+                lambda x: self._read(self.fun(variables.unpack(x), *args)), has_aux=True
+            )(x)
+            return value, jax.tree.map(jnp.conj, g), aux
+        # Each gets a tree of its own, since calling an NNX module advances its random streams.
+        output = self.fun(variables.unpack(x), *args)
+        if callable(self.jac):
+            gradient = self.jac(variables.unpack(x), *args)
+        elif _is_pair(output):
+            output, gradient = output
+        else:
+            raise TypeError(
+                f"With jac=True, fun must return (value, gradient); got {_describe(output)}."
+            )
+        try:
+            g = variables.pack(gradient)
+        except (TypeError, ValueError) as error:
+            raise ValueError(f"The gradient from jac must be shaped like x0: {error}") from error
+        value, aux = self._read(output)
+        return value, jax.tree.map(jnp.conj, g), aux
+
+    def _read(self, output: Any) -> tuple[Array, Any]:
+        """The value as a real scalar, and the aux."""
+        if self.has_aux and not _is_pair(output):
+            raise TypeError(
+                f"With has_aux=True, fun must return (value, aux); got {_describe(output)}."
+            )
+        value, aux = output if self.has_aux else (output, None)
+        if _is_pair(value):
+            fix = "Pass has_aux=True for (value, aux), or jac=True for (value, gradient)."
+        elif not isinstance(value, Array | np.ndarray | np.number | int | float | complex):
+            fix = "Return the number to minimise."
+        elif jnp.size(value) != 1:
+            fix = "Reduce it to one number, for example with jnp.sum."
+        elif jnp.iscomplexobj(value):
+            fix = "Take jnp.real or jnp.abs of it."
+        elif not jnp.issubdtype(jnp.result_type(value), jnp.floating):
+            fix = "Return a floating-point number."
+        else:
+            return jnp.reshape(value, ()), aux
+        raise TypeError(f"fun must return a real scalar, but returned {_describe(value)}. {fix}")
+
+
+def _is_pair(value: Any) -> bool:
+    return isinstance(value, tuple | list) and len(value) == 2
+
+
+def _describe(value: Any) -> str:
+    if isinstance(value, Array | np.ndarray):
+        return f"an array of shape {value.shape} and dtype {value.dtype}"
+    if isinstance(value, tuple | list):
+        return "a pair" if len(value) == 2 else f"a sequence of {len(value)}"
+    return repr(value)
+
+
+def _stage_with(args: tuple[Any, ...], x: list[Array], function: Callable[..., Any]) -> Staged:
+    """Stage `x -> function(x, *args)`, with the numbers in `args` as inputs if `fun` allows it.
+
+    Then new values need no new compile. If `fun` needs the numbers themselves, say for a shape or
+    an `if`, they are passed as they are.
+    """
+    leaves, structure = jax.tree.flatten(args)
+    numbers = {i: _as_input(leaf, x) for i, leaf in enumerate(leaves) if _is_numeric(leaf)}
+
+    def with_numbers(numbers: dict[int, Array], x: list[Array]) -> Any:
+        return function(x, *structure.unflatten(numbers.get(i, a) for i, a in enumerate(leaves)))
+
+    if numbers:
+        with contextlib.suppress(Exception):  # any real fault in fun is raised again below
+            return with_refs_read(stage(with_numbers, x, bound=(numbers,)), x)
+    with explaining("fun"):
+        return with_refs_read(stage(lambda x: function(x, *args), x), x)
+
+
+def _is_numeric(leaf: Any) -> bool:
+    if isinstance(leaf, np.ndarray | np.generic):
+        return leaf.dtype.kind in "biufc"
+    return isinstance(leaf, Array) or type(leaf) in (int, float, complex)
+
+
+def _as_input(leaf: Any, x: list[Array]) -> Any:
+    """A Python number is typed as an array of it would be, unless that could promote `x`."""
+    weak = getattr(leaf, "weak_type", type(leaf) in (int, float, complex))
+    if weak and all(array.dtype == jnp.result_type(float) for array in x):
+        if isinstance(leaf, int) and abs(leaf) >= 2**31:
+            leaf = float(leaf)
+        return as_array(leaf, jnp.result_type(leaf))
+    return leaf

@@ -1,0 +1,174 @@
+"""Between `x0` as a user writes it and the list of float arrays that the solver works on."""
+
+import dataclasses
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.core
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcg._checks import is_traced, static
+from jaxcg._control import is_split
+from jaxcg._vectors import Tree
+from jaxcg._xla import packing
+from jaxcg._xla.fingerprint import Keyed
+from jaxcg._xla.sums import is_local, join
+from jaxcg.drivers.inputs.leaves import NUMBER, children, is_leaf, which_vary
+from jaxcg.solver.result import Result
+
+# Compile time grows with the number of arrays, so many small leaves are packed into one. Large
+# leaves are left alone, which keeps their sharding, and so are few unless they surely have none.
+_MANY_LEAVES = 16
+_SMALL_LEAF = 65_536
+
+
+class _Slot(NamedTuple):
+    """A leaf of `x0` that is optimised."""
+
+    position: int
+    shape: tuple[int, ...]
+    dtype: np.dtype
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Variables:
+    """The layout of `x0`. Its pytree leaves are the arrays in `x0` that are not optimised."""
+
+    fixed_arrays: dict[int, Any]
+    fixed_objects: tuple[tuple[int, Keyed], ...] = static()
+    structure: Any = static()
+    groups: tuple[tuple[_Slot, ...], ...] = static()  # one group per array of the solver
+
+    @property
+    def stored_apart(self) -> packing.Shapes | None:
+        """The shapes of a few leaves that share one array. A `Solver`'s state keeps them apart."""
+        few = len(self.groups) == 1 and 1 < len(self.groups[0]) <= _MANY_LEAVES
+        return tuple(slot.shape for slot in self.groups[0]) if few else None
+
+    def pack(self, tree: Tree) -> list[Array]:
+        """The variable leaves of a tree shaped like `x0`, in their dtypes."""
+        leaves = self.structure.flatten_up_to(tree)
+
+        def entry(slot: _Slot) -> Array:
+            array = as_array(leaves[slot.position], slot.dtype)
+            if array.shape != slot.shape and {array.shape, slot.shape} == {(), (1,)}:
+                return array.reshape(slot.shape)  # SciPy does not tell these apart
+            if array.shape != slot.shape:
+                raise ValueError(f"got shape {array.shape} where x0 has {slot.shape}")
+            return array
+
+        return [join([entry(slot) for slot in group]) for group in self.groups]
+
+    def spread(self, prefix: Tree, missing: float) -> list[Array]:
+        """As `pack`, for a pytree prefix of `x0` whose leaves broadcast. `None` is `missing`."""
+        entries = _spread(prefix, self.structure.unflatten(range(self.structure.num_leaves)))
+
+        def entry(slot: _Slot, packed: bool) -> Array:
+            array = as_array(filled(entries[slot.position], missing), slot.dtype)
+            array = array.reshape(()) if array.size == 1 else array
+            if array.ndim == 0 and not packed:
+                return array  # costs the loop no vector
+            return jnp.broadcast_to(array, slot.shape)
+
+        return [join([entry(slot, len(group) > 1) for slot in group]) for group in self.groups]
+
+    def unpack(self, arrays: list[Array], *, with_fixed: bool = True) -> Tree:
+        """The inverse of `pack`. Without the fixed leaves, `None` stands in their places."""
+        leaves: list[Any] = [None] * self.structure.num_leaves
+        if with_fixed:
+            objects = {index: keyed.value for index, keyed in self.fixed_objects}
+            for index, leaf in (self.fixed_arrays | objects).items():
+                leaves[index] = leaf
+        for group, array in zip(self.groups, arrays, strict=True):
+            pieces = packing.split(array, tuple(slot.shape for slot in group))
+            for slot, piece in zip(group, pieces, strict=True):
+                leaves[slot.position] = piece
+        return self.structure.unflatten(leaves)
+
+    def restore(self, result: Result) -> Result:
+        """The result with its vectors shaped like `x0`."""
+        jac = self.unpack(result.jac, with_fixed=False)
+        return dataclasses.replace(result, x=self.unpack(result.x), jac=jac)
+
+
+def _spread(prefix: Tree, tree: Tree) -> list[Any]:
+    """For each leaf of `tree`, the part of `prefix` that covers it."""
+    if prefix is None or is_leaf(prefix) or is_leaf(tree):
+        return [prefix] * len(jax.tree.leaves(tree))
+    subtrees, structure = children(tree)
+    parts = structure.flatten_up_to(prefix)
+    return [leaf for pair in zip(parts, subtrees, strict=True) for leaf in _spread(*pair)]
+
+
+def filled(value: Any, missing: float) -> Any:
+    """A number, an array or nested lists of them, with `missing` for each `None`."""
+    if isinstance(value, np.ndarray) and value.dtype == object:
+        value = value.tolist()
+    if isinstance(value, list | tuple):
+        return [filled(entry, missing) for entry in value]
+    return missing if value is None else value
+
+
+def as_array(leaf: Any, dtype: np.dtype) -> Array:
+    """`leaf` as a strongly typed array, so that a Python number and an array compile alike."""
+    if isinstance(leaf, Array) and leaf.dtype == dtype and not leaf.weak_type:
+        return leaf
+    return jnp.asarray(
+        leaf if isinstance(leaf, Array) or is_traced(leaf) else np.asarray(leaf), dtype
+    )
+
+
+def is_flat_numbers(node: Any) -> bool:
+    """Whether this is a list or tuple of numbers, or was one before `jit` traced it."""
+
+    def is_number(entry: Any) -> bool:
+        traced = isinstance(entry, jax.core.Tracer) and entry.weak_type and entry.shape == ()
+        return traced or isinstance(entry, NUMBER)
+
+    return type(node) in (list, tuple) and len(node) > 0 and all(map(is_number, node))
+
+
+def read_start(x0: Tree) -> tuple[Variables, list[Array]]:
+    """The layout of `x0`, and its variables."""
+    if is_flat_numbers(x0):
+        x0 = jnp.asarray(x0)
+    leaves, structure = jax.tree.flatten(x0)
+    slots, arrays, objects = [], {}, []
+    for index, (leaf, varies) in enumerate(zip(leaves, which_vary(x0), strict=True)):
+        if varies:
+            dtype = jnp.result_type(leaf)
+            dtype = dtype if jnp.issubdtype(dtype, jnp.inexact) else jnp.result_type(float)
+            slots.append(_Slot(index, jnp.shape(leaf), dtype))
+        elif isinstance(leaf, Array):
+            arrays[index] = leaf
+        else:
+            objects.append((index, Keyed(leaf)))
+    variables = Variables(arrays, tuple(objects), structure, _group(slots, leaves))
+    return variables, variables.pack(x0)
+
+
+def _is_sharded(leaf: Any) -> bool:
+    """Whether `leaf` is known to be split over devices. While tracing, only its type can tell."""
+    if not isinstance(leaf, Array):
+        return False
+    if isinstance(leaf, jax.core.Tracer):
+        return is_split(leaf)
+    return not leaf.sharding.is_fully_replicated
+
+
+def _group(slots: list[_Slot], leaves: list[Any]) -> tuple[tuple[_Slot, ...], ...]:
+    # `Dense` stores the real and imaginary parts of each array in turn, so those stay apart.
+    alike = all(slot.dtype == slots[0].dtype and slot.dtype.kind != "c" for slot in slots)
+    short = sum(math.prod(slot.shape) for slot in slots) <= _SMALL_LEAF
+    if alike and short and is_local([leaf for leaf in leaves if isinstance(leaf, Array)]):
+        return (tuple(slots),)
+    groups: dict[Any, list[_Slot]] = {}
+    for slot in slots:
+        small = math.prod(slot.shape) <= _SMALL_LEAF and not _is_sharded(leaves[slot.position])
+        key = slot.dtype.name if small and len(slots) > _MANY_LEAVES else slot.position
+        groups.setdefault(key, []).append(slot)
+    return tuple(map(tuple, groups.values()))

@@ -1,0 +1,58 @@
+"""The optax front door: the solver's directions and searches as gradient transformations."""
+
+import optax
+
+from jaxcg.drivers.optax.directions import scale_by_cg
+from jaxcg.drivers.optax.searches import scale_by_line_search
+from jaxcg.line_search.base import LineSearch
+from jaxcg.rules.products import Rule
+from jaxcg.rules.restart import Restart
+from jaxcg.solver import auto
+
+
+def cg(
+    learning_rate: optax.ScalarOrSchedule | None = None,
+    *,
+    beta: str | Rule = "auto",
+    line_search: str | LineSearch | optax.GradientTransformation | None = "strong_wolfe",
+    restart: Restart | None = None,
+    memory: int | None = None,
+) -> optax.GradientTransformationExtraArgs:
+    """Nonlinear conjugate gradients as an optax optimiser, called like `optax.lbfgs`.
+
+    Args:
+        learning_rate: A number or schedule that scales the direction. Needed without a search.
+        beta: As for `minimize`.
+        line_search: One of ours, by name or options; one of optax's; or `None`, and then `update`
+            needs only gradients and `params`.
+        restart: As for `minimize`.
+        memory: How many quasi-Newton pairs to keep, at two vectors each. `None` means 10 for
+            `"auto"` with a line search, and otherwise 0.
+
+    Returns:
+        A transformation whose `update` takes `value`, `grad` and `value_fn` as keywords.
+
+    Examples:
+        >>> import jax.numpy as jnp, jaxcg, optax
+        >>> loss = lambda w: jnp.sum(jnp.cosh(w - 1))
+        >>> opt, w = jaxcg.cg(beta="hfg"), jnp.zeros(2)
+        >>> state = opt.init(w)
+        >>> for _ in range(5):
+        ...     value, grad = optax.value_and_grad_from_state(loss)(w, state=state)
+        ...     step, state = opt.update(grad, state, w, value=value, grad=grad, value_fn=loss)
+        ...     w = optax.apply_updates(w, step)
+        >>> print(w.round(3))
+        [1. 1.]
+    """
+    if line_search is None and learning_rate is None:
+        raise ValueError("With line_search=None, cg needs a learning_rate, such as cg(1e-2, ...).")
+    memory = auto.optax_memory(beta, memory, has_search=line_search is not None)
+    directions = scale_by_cg(beta, restart=restart, memory=memory)
+    if line_search is None:
+        search = optax.identity()
+    elif isinstance(line_search, optax.GradientTransformation):
+        search = line_search
+    else:
+        search = scale_by_line_search(auto.choose_search(line_search, beta, bool(memory)))
+    rate = optax.scale_by_learning_rate(1.0 if learning_rate is None else learning_rate)
+    return optax.chain(directions, rate, search)

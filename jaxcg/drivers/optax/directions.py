@@ -1,0 +1,109 @@
+"""`scale_by_cg`."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+from jaxcg import _vectors as vectors
+from jaxcg._control import like, select
+from jaxcg._vectors import Tree
+from jaxcg._xla.staging import call_compiled
+from jaxcg.checkpoint import codec
+from jaxcg.checkpoint.layout import ScaleByCGState
+from jaxcg.metrics.base import CurvaturePair
+from jaxcg.rules.products import Rule
+from jaxcg.rules.restart import Restart
+from jaxcg.solver import auto, direction
+from jaxcg.solver.direction import Directions, SearchDirection, StepSummary
+
+
+def scale_by_cg(
+    beta: str | Rule = "auto", *, restart: Restart | None = None, memory: int | None = None
+) -> optax.GradientTransformationExtraArgs:
+    r"""Turn gradients into conjugate directions, with no line search.
+
+    The output is $-d = \theta g - \beta d_0$, which points uphill like a gradient; a later link
+    scales and flips it. The step $s$ is read from the change in `params`, so `update` needs them.
+    A gradient that is not finite gives a zero update, and the next one starts afresh.
+
+    Args:
+        beta: As for `minimize`.
+        restart: As for `minimize`.
+        memory: How many quasi-Newton pairs to keep. `None` means 0.
+
+    Returns:
+        A transformation. For complex parameters, pass it the conjugated gradient.
+    """
+    auto.check_choices(beta, restart, memory)
+
+    def directions(params: Tree) -> Directions:
+        return auto.choose_directions(
+            beta, restart, memory or 0, params, vectors.scalar_dtype(params)
+        )
+
+    def init(params: Tree) -> Any:
+        params = jax.tree.map(jnp.asarray, params)
+        blank = direction.initial(directions(params).metric, params, vectors.scalar_dtype(params))
+        state = ScaleByCGState(
+            count=jnp.int32(0),
+            previous_params=optax.tree.zeros_like(params),
+            previous_updates=optax.tree.zeros_like(params),
+            direction=codec.encode_direction(blank),
+        )
+        return separate_buffers(state)
+
+    def update(updates: Tree, state: Any, params: Tree = None, **_: Any) -> tuple[Tree, Any]:
+        if params is None:
+            raise ValueError(
+                "scale_by_cg reads the last step from the parameters. Pass them: "
+                "opt.update(grads, state, params)."
+            )
+        return call_compiled(_update, directions(state.previous_params), updates, state, params)
+
+    return optax.GradientTransformationExtraArgs(init, update)
+
+
+def separate_buffers(state: Any) -> Any:
+    """Strongly typed copies: types must not change between steps, nor a donated buffer recur."""
+    return jax.tree.map(lambda leaf: jnp.array(leaf, leaf.dtype), state)
+
+
+def _update(
+    directions: Directions, g: Tree, state: ScaleByCGState, params: Tree
+) -> tuple[Tree, ScaleByCGState]:
+    stored = codec.decode_direction(state.direction)
+    dtype = stored.summary.gg.dtype
+    pair = CurvaturePair(
+        *vectors.difference((params, g), (state.previous_params, state.previous_updates))
+    )
+    old, step = _as_taken(stored, state.previous_updates, pair.s)
+    scale = vectors.safe_scale(vectors.mean_abs(g, dtype))
+    stuck = (state.count == 0) | ~(step > 0)
+    summary = StepSummary(step, vectors.dot(g, old.d, dtype), scale, restart=stuck, reset=stuck)
+    new = direction.turn(directions, old, summary, g, pair, short_steps=True).from_direction(old.d)
+    uphill = optax.tree.cast_like(vectors.scale(-1 / scale, new.d), g)
+
+    def state_with(updates: Tree, direction: SearchDirection) -> ScaleByCGState:
+        count = optax.safe_increment(state.count)
+        return like(
+            ScaleByCGState(count, params, updates, codec.encode_direction(direction)), state
+        )
+
+    # What is not finite is skipped; a metric refuses such a pair itself. With no step to read next
+    # time, the direction restarts.
+    skipped = state_with(state.previous_updates, stored._replace(memory=new.memory))
+    finite = jnp.isfinite(vectors.sum_abs(uphill, dtype))
+    return select(finite, (uphill, state_with(g, new)), (optax.tree.zeros_like(uphill), skipped))
+
+
+def _as_taken(old: SearchDirection, g0: Tree, s: Tree) -> tuple[SearchDirection, Array]:
+    """The last direction as later links of the chain left it, and the step along it."""
+    line, dtype = old.summary.line, old.summary.gg.dtype
+    step = vectors.norm(s, 2, dtype) / vectors.norm(old.d, 2, dtype)
+    step = jnp.where(jnp.isfinite(step), step, 0)
+    d = vectors.scale(jnp.where(step > 0, 1 / step, 0), s)
+    line = line._replace(slope=vectors.dot(g0, d, dtype))
+    return old._replace(d=d, summary=old.summary._replace(line=line)), step

@@ -1,0 +1,151 @@
+"""From the arguments of a call to the `Problem` that the loop solves."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from jax import Array
+
+from jaxcg import _vectors as vectors
+from jaxcg._checks import as_scalar, check_count, check_number, in_dtype, is_traced
+from jaxcg._vectors import Tree
+from jaxcg.drivers.host.monitor import Monitor
+from jaxcg.drivers.inputs.bounds import materialised, read_bounds
+from jaxcg.drivers.inputs.matmul import full_precision_by_default
+from jaxcg.drivers.inputs.objective import UserObjective
+from jaxcg.drivers.inputs.preconditioner import read_preconditioner
+from jaxcg.drivers.inputs.variables import Variables
+from jaxcg.line_search import find_search
+from jaxcg.line_search.base import LineSearch
+from jaxcg.rules.products import Rule
+from jaxcg.rules.restart import Restart
+from jaxcg.solver import auto, history
+from jaxcg.solver.limits import Limits
+from jaxcg.solver.loop import Problem
+from jaxcg.solver.method import Method, Policy
+from jaxcg.solver.objective import Objective
+from jaxcg.solver.precision import epsilon
+from jaxcg.solver.result import Result
+from jaxcg.solver.termination import DefaultTest, GradientTest
+from jaxcg.spaces import Flat
+
+_ITERATIONS_PER_VARIABLE, _FEWEST_ITERATIONS, _MOST_ITERATIONS = 20, 10_000, 1_000_000  # by default
+_LARGEST_COUNT = 2**31 - 2
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Options:
+    """The arguments that `minimize` and `Solver` share, checked in one place."""
+
+    fun: Callable[..., Any]
+    beta: str | Rule
+    line_search: str | LineSearch
+    restart: Restart | None
+    gtol: float | Array | None
+    norm: float
+    maxiter: int | Array | None
+    maxfev: int | Array | None
+    has_aux: bool
+    jac: Callable[..., Tree] | bool | None
+    memory: int | None
+    preconditioner: Any
+    bounds: Any
+    history: bool
+    callback: Callable[[Result], Any] | None
+    progress: bool
+    approximate_derivatives: bool
+
+    @classmethod
+    def among(cls, arguments: dict[str, Any]) -> "Options":
+        given = {field.name: arguments[field.name] for field in dataclasses.fields(cls)}
+        return cls(**given | {"bounds": materialised(given["bounds"])})
+
+    def __post_init__(self) -> None:
+        UserObjective(self.fun, self.jac, self.has_aux)
+        auto.check_choices(self.beta, self.restart, self.memory)
+        find_search(self.line_search)
+        if self.gtol is not None:
+            check_number("gtol", self.gtol, lambda v: v >= 0, "a non-negative number or None")
+        check_number("norm", self.norm, lambda v: v >= 1, "at least 1, such as 2 or jnp.inf")
+        if self.maxiter is not None:
+            check_count("maxiter", self.maxiter, 0)
+        if self.maxfev is not None:
+            check_count("maxfev", self.maxfev, 1)
+        if not (self.callback is None or callable(self.callback)):
+            raise TypeError(f"callback must be a function or None; got {self.callback!r}.")
+        if self.history and self.maxiter is not None:
+            _check_history_fits(self.maxiter)
+
+    @full_precision_by_default()
+    def problem(
+        self, variables: Variables, x: list[Array], args: tuple[Any, ...], checkpointed: bool = True
+    ) -> tuple[Problem, list[Array]]:
+        """The problem, and `x` as the loop needs it. `checkpointed` fixes its state's layout."""
+        user = UserObjective(self.fun, self.jac, self.has_aux)
+        full, x = user.stage_all(variables, x, args)
+        method = self._method(variables, x, full.output[:2], checkpointed)
+        objective = Objective.for_search(
+            method.policy.line_search,
+            full,
+            lambda: user.stage_value(variables, x, args),
+            x,
+            method.dtype,
+        )
+        return Problem(objective, method), x
+
+    def monitor(self, variables: Variables) -> Monitor | None:
+        watched = self.callback is not None or self.progress
+        return Monitor.of(variables, self.callback, bool(self.progress)) if watched else None
+
+    def _method(
+        self, variables: Variables, x: list[Array], types: Tree, checkpointed: bool
+    ) -> Method:
+        """`types` are those of the value and gradient."""
+        n, dtype, precision = (
+            vectors.size(x),
+            vectors.scalar_dtype(types),
+            vectors.coarsest_dtype(types),
+        )
+        preconditioner, bounded = self.preconditioner, self.bounds is not None
+        if preconditioner is not None:
+            preconditioner = read_preconditioner(preconditioner, variables, x)
+        directions = auto.choose_directions(
+            self.beta, self.restart, self.memory, x, dtype, preconditioner, bounded, checkpointed
+        )
+        search = auto.choose_search(self.line_search, self.beta, directions.metric.is_quasi_newton)
+        termination = DefaultTest(precision)
+        if self.gtol is not None:
+            termination = GradientTest(precision, as_scalar(self.gtol, dtype))
+        maxiter = self.maxiter
+        if maxiter is None:
+            maxiter = min(max(_ITERATIONS_PER_VARIABLE * n, _FEWEST_ITERATIONS), _MOST_ITERATIONS)
+        policy = Policy(
+            line_search=in_dtype(search, dtype),
+            interpolation=auto.choose_interpolation(
+                search, directions, self.restart, epsilon(precision)
+            ),
+            termination=termination,
+            limits=Limits(
+                as_count(maxiter), None if self.maxfev is None else as_count(self.maxfev)
+            ),
+            n=as_scalar(n, dtype),
+            precision=precision,
+        )
+        space = read_bounds(self.bounds, variables, x) if bounded else Flat()
+        history_length = int(maxiter) + 1 if self.history else 0
+        return Method(space, directions, policy, float(self.norm), history_length)
+
+
+def _check_history_fits(maxiter: int | Array) -> None:
+    if is_traced(maxiter):
+        raise TypeError("history=True sizes its arrays by maxiter, so maxiter must be static.")
+    if maxiter > history.MOST_ITERATIONS:
+        raise ValueError(
+            f"history=True holds at most {history.MOST_ITERATIONS:,} iterations, but maxiter is "
+            f"{maxiter}. Lower maxiter, or record from a callback."
+        )
+
+
+def as_count(value: Any) -> Array:
+    return as_scalar(value if is_traced(value) else min(float(value), _LARGEST_COUNT), np.int32)

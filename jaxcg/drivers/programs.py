@@ -1,0 +1,92 @@
+"""The compiled programs behind `minimize` and `Solver`. A `State` here has the solver's arrays."""
+
+import math
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcg import _vectors as vectors
+from jaxcg._checks import is_traced
+from jaxcg._vectors import Tree
+from jaxcg._xla.lanes import in_groups
+from jaxcg._xla.staging import call_compiled, holds_refs, without_numpy
+from jaxcg.checkpoint import codec
+from jaxcg.checkpoint.layout import State
+from jaxcg.drivers.derivatives.tangents import Run, differentiable
+from jaxcg.drivers.host.monitor import Monitor
+from jaxcg.drivers.inputs.refs import forbid_derivatives
+from jaxcg.drivers.options import as_count
+from jaxcg.solver import direction, loop, resume, watching
+from jaxcg.solver.loop import Problem
+from jaxcg.solver.result import Result
+
+T = TypeVar("T")
+
+
+def solve(
+    run: Run, problem: Problem, monitor: Monitor | None, start: Any, approximate: bool
+) -> Result:
+    """`run`, with the derivatives of the minimum that it finds."""
+    inputs = problem, (monitor, start)
+    if not is_traced(inputs):
+        return run(*inputs)
+    if holds_refs(inputs):
+        forbid_derivatives(without_numpy(inputs))
+        return run(*inputs)
+    return differentiable(run, bool(approximate), *without_numpy(inputs))
+
+
+def from_start(problem: Problem, rest: tuple[Monitor | None, Tree]) -> Result:
+    return _launch(_minimize, problem, *rest)
+
+
+def from_state(problem: Problem, rest: tuple[Monitor | None, State]) -> Result:
+    # The very program that `step` runs, so that rounding does not depend on where a solve paused.
+    return call_compiled(_result, problem, step(problem, *rest, as_count(math.inf)))
+
+
+def init(problem: Problem, x: Tree) -> State:
+    return call_compiled(_init, problem, x)
+
+
+def step(problem: Problem, monitor: Monitor | None, state: State, iterations: Array) -> State:
+    return _launch(_step, problem, monitor, state, iterations)
+
+
+def _launch(function: Callable[..., T], problem: Problem, monitor: Monitor | None, *args: Any) -> T:
+    if monitor is None:
+        return call_compiled(function, problem, None, *args)
+    with monitor.relaying_exceptions() as monitor:
+        output = call_compiled(function, problem, monitor, *args)
+        return output if is_traced(output) else jax.block_until_ready(output)
+
+
+def _minimize(problem: Problem, monitor: Monitor | None, x: Tree) -> Result:
+    if monitor is not None:
+        start = loop.initial_state(problem, x)
+        return loop.result(problem, watching.iterate(problem, start, monitor.with_own_bar()))
+
+    def unwatched(problem: Problem, x: Tree) -> Result:
+        return loop.result(problem, loop.iterate(problem, loop.initial_state(problem, x)))
+
+    method = problem.method
+    held = jax.eval_shape(lambda: direction.initial(method.directions.metric, x, method.dtype))
+    return in_groups(unwatched, problem, x, lane_size=vectors.size((x, x, held)))
+
+
+def _init(problem: Problem, x: Tree) -> State:
+    return codec.encode(loop.iterate(problem, loop.initial_state(problem, x), until=0))
+
+
+def _step(problem: Problem, monitor: Monitor | None, stored: State, iterations: Array) -> State:
+    state = resume.resumed(problem, codec.decode(stored), to_end=iterations == as_count(math.inf))
+    nit = state.control.nit
+    until = nit + jnp.minimum(iterations, loop.NEVER - nit)
+    return codec.encode(watching.iterate(problem, state, monitor, until))
+
+
+def _result(problem: Problem, stored: State) -> Result:
+    return loop.result(problem, codec.decode(stored))

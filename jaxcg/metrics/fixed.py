@@ -1,0 +1,32 @@
+"""Metrics that learn nothing."""
+
+import dataclasses
+
+import jax
+
+from jaxcg._vectors import Operator, Tree
+from jaxcg.metrics.base import Memory, Metric
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Identity(Metric):
+    is_elementwise = True
+
+    def apply(self, memory: Memory, g: Tree) -> Tree:
+        return g
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Preconditioner(Metric):
+    """The user's own."""
+
+    operator: Operator
+
+    def apply(self, memory: Memory, g: Tree) -> Tree:
+        return self.operator(g)
+
+    @property
+    def users_preconditioner(self) -> Operator:
+        return self.operator

@@ -1,0 +1,160 @@
+"""Limited-memory BFGS on a ring of pairs, with the two loops written as matrix products.
+
+The loops are triangular solves with `R[i, j] = s_i·y_j`, `i` no newer than `j` (Byrd, Nocedal and
+Schnabel 1994). `R⁻¹` is kept instead: zeroing a row and column forgets the oldest pair.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcg import _vectors as vectors
+from jaxcg._checks import static
+from jaxcg._control import is_split
+from jaxcg._vectors import FULL_PRECISION, Operator, Tree
+from jaxcg._xla import buffers
+from jaxcg._xla.products import matvec
+from jaxcg._xla.sums import column_sums
+from jaxcg.metrics import weights
+from jaxcg.metrics.base import CurvaturePair, Metric
+
+_FEWEST_PAIRS_TO_FIT = 4  # some diagonal fits a pair or two, whatever the Hessian
+
+
+class Ring(NamedTuple):
+    s: Tree  # stacked, and scaled so that `s·y = 1`, which is in range at any scale of `f`
+    y: Tree
+    r_inverse: Array
+    gamma: Array  # the scale of the initial matrix
+    updates: Array  # since the last reset
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class LBFGS(Metric):
+    """The initial matrix is the user's preconditioner or else a diagonal fitted to the pairs."""
+
+    pairs: int = static()
+    preconditioner: Operator | None
+    # A CG rule plays the part of the newest pair itself. It gets no fitted diagonal either, since
+    # a named rule is to be that rule and nothing else.
+    under_rule: bool = static()
+
+    is_quasi_newton = True
+
+    def init(self, x: Tree, dtype: jnp.dtype) -> Ring:
+        def stack(leaf: Array) -> Array:
+            return jax.lax.broadcast(jnp.zeros_like(vectors.widen(leaf)), (self.pairs,))
+
+        empty, r_inverse = jax.tree.map(stack, x), jnp.zeros((self.pairs, self.pairs), dtype)
+        return Ring(empty, empty, r_inverse, jnp.ones((), dtype), jnp.int32(0))
+
+    def update(self, memory: Ring, pair: CurvaturePair, reset: Array) -> Ring:
+        dtype = memory.gamma.dtype
+        s, y, curved = _normalised(pair, dtype)
+        curved &= ~reset
+        slot = memory.updates % self.pairs
+        others = jnp.arange(self.pairs, dtype=jnp.int32) != slot
+        kept = jnp.where(others[:, None] & others[None, :] & ~reset, memory.r_inverse, 0)
+
+        def store(stacks: Tree) -> Tree:
+            return jax.tree.map(lambda rows, v: rows.at[slot].set(v), stacks, (s, y))
+
+        all_s, all_y = buffers.in_place(curved, store, (memory.s, memory.y))
+        column = jnp.where(others, -matvec(kept, self._inner_products(all_s, y, dtype)), 1)
+        return Ring(
+            s=all_s,
+            y=all_y,
+            r_inverse=jnp.where(~others[None, :] & curved, column[:, None], kept),
+            gamma=jnp.where(curved, 1 / vectors.dot(y, self._precondition(y), dtype), memory.gamma),
+            updates=jnp.where(reset, 0, memory.updates + curved.astype(jnp.int32)),
+        )
+
+    def apply(self, memory: Ring, g: Tree) -> Tree:
+        r_inverse, initial, dtype = memory.r_inverse, self._precondition, memory.gamma.dtype
+        if self.under_rule:
+            older = jnp.arange(self.pairs, dtype=jnp.int32) != (memory.updates - 1) % self.pairs
+            r_inverse = jnp.where(older[None, :], r_inverse, 0)
+        elif self.preconditioner is None:
+            initial = _fitted_diagonal(memory)
+        a = matvec(r_inverse, self._inner_products(memory.s, g, dtype))
+        r = vectors.scale(memory.gamma, initial(_add_span(g, -a, memory.y)))
+        b = matvec(r_inverse.T, a - self._inner_products(memory.y, r, dtype))
+        return _add_span(r, b, memory.s)
+
+    def is_blank(self, memory: Ring) -> Array:
+        return memory.updates == 0
+
+    @property
+    def users_preconditioner(self) -> Operator | None:
+        return self.preconditioner
+
+    def _precondition(self, v: Tree) -> Tree:
+        return v if self.preconditioner is None else self.preconditioner(v)
+
+    def _inner_products(self, stack: Tree, v: Tree, dtype: jnp.dtype) -> Array:
+        def rows(a: Array, b: Array) -> Array:
+            everywhere = jax.typeof(b).sharding.update(spec=jax.P()) if is_split(b) else None
+            products = jnp.tensordot(
+                a, jnp.conj(b), b.ndim, precision=FULL_PRECISION, out_sharding=everywhere
+            )
+            return jnp.real(products).astype(dtype)
+
+        return jax.tree.reduce(jnp.add, jax.tree.map(rows, stack, v), jnp.zeros(self.pairs, dtype))
+
+
+def _normalised(pair: CurvaturePair, dtype: jnp.dtype) -> tuple[Tree, Tree, Array]:
+    """The pair with `s·y = 1`, or zeros, and whether it shows positive curvature."""
+    sy = vectors.dot(*pair, dtype)
+    curved = jnp.isfinite(sy) & (sy > 0)
+    factor = jax.lax.rsqrt(jnp.where(curved, sy, 1))
+    s, y = jax.tree.map(lambda leaf: jnp.where(curved, vectors.times(factor, leaf), 0), pair)
+    return s, y, curved
+
+
+def _add_span(v: Tree, coefficients: Array, stack: Tree) -> Tree:
+    def add(leaf: Array, rows: Array) -> Array:
+        return leaf + jnp.tensordot(
+            coefficients.astype(rows.dtype), rows, 1, precision=FULL_PRECISION
+        )
+
+    return jax.tree.map(add, v, stack)
+
+
+def _fitted_diagonal(ring: Ring) -> Operator:
+    """Weights, as multiples of `gamma`, if they fit the pairs far better than none do.
+
+    Unlike CG, L-BFGS needs no restart when they change, so each step fits them afresh.
+    """
+    in_use = jnp.diagonal(ring.r_inverse)  # `s·y` is 1, and a forgotten pair has 0
+    count = jnp.sum(in_use)
+    shares = in_use / jnp.maximum(count, 1)
+
+    def means(s: Array, y: Array) -> list[Array]:
+        column = jnp.expand_dims(shares, range(1, s.ndim))
+        return column_sums(
+            [weights.squares(column / ring.gamma, s), weights.squares(column * ring.gamma, y)]
+        )
+
+    both = jax.tree.map(means, ring.s, ring.y)
+    ss, yy = (jax.tree.map(lambda _, two, i=i: two[i], ring.s, both) for i in (0, 1))
+    fitted = jax.tree.map(lambda ss, yy: weights.fit(ss, yy, otherwise=0), ss, yy)
+    s_total, y_total, level = vectors.totals(
+        lambda w, ss, yy: [ss, yy, yy * w], fitted, ss, yy, dtype=count.dtype
+    )
+    gain = s_total * y_total / (level * level)  # of the misfit, whose two factors are equal
+    adopt = (count >= _FEWEST_PAIRS_TO_FIT) & (gain > jnp.maximum(level, weights.LEAST_GAIN))
+
+    def weigh(weight: Array, v: Array) -> Array:
+        # Dividing by `level` makes `y·Wy` equal `s·y` on average.
+        return vectors.times(
+            jnp.where(
+                adopt & (weight > 0), vectors.times(1 / jnp.where(adopt, level, 1), weight), 1
+            ),
+            v,
+        )
+
+    return lambda v: jax.tree.map(weigh, fitted, v)

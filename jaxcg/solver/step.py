@@ -1,0 +1,133 @@
+"""The pass, in two halves: `next_point` says where to evaluate, and `take_in` gets the result.
+
+Neither calls the objective, so a Python loop can drive them as well as a compiled one.
+"""
+
+import functools
+from typing import Any
+
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+from jaxcg import _vectors as vectors
+from jaxcg._control import on_mesh_of, vary, varying_axes
+from jaxcg._vectors import Tree
+from jaxcg._xla import buffers
+from jaxcg._xla.branches import Stage, in_stages, only_if
+from jaxcg.metrics.base import CurvaturePair, Sample
+from jaxcg.solver import decision as decisions
+from jaxcg.solver import direction, history
+from jaxcg.solver.decision import Decision
+from jaxcg.solver.method import Method
+from jaxcg.solver.state import SolverState
+from jaxcg.solver.trial import Evaluation, Trial, measure
+
+
+def initial_state(method: Method, x0: Tree, blank_aux: Any = None) -> SolverState:
+    length = method.history_length
+    state = SolverState(
+        x=x0,
+        g=optax.tree.zeros_like(x0),
+        aux=blank_aux,
+        direction=direction.initial(method.directions.metric, x0, method.dtype),
+        control=decisions.initial(method.policy, method.space.is_valid()),
+        history=history.blank(length, method.dtype) if length else None,
+    )
+    return vary(on_mesh_of(x0, state), varying_axes(x0))
+
+
+def next_point(method: Method, state: SolverState) -> Tree:
+    x = method.space.retract(state.x, state.control.search.step, state.direction.d)
+    return buffers.once(x)
+
+
+def take_in(
+    method: Method,
+    state: SolverState,
+    evaluation: Evaluation,
+    active: Array,
+    fallback: Tree,
+    may_branch: bool = True,
+) -> SolverState:
+    """The state after an evaluation at `next_point`. A lost iterate is replaced by `fallback`."""
+    policy, space = method.policy, method.space
+    trial = measured(method, state, evaluation)
+    straight_until = jnp.asarray(space.straight_until(state.x, state.direction.d), method.dtype)
+    decision = decisions.decide(
+        policy, state.control, state.direction.summary, trial, straight_until, active
+    )
+
+    def check(state: SolverState) -> SolverState:
+        now = state._replace(control=decision.control)
+        d = policy.termination.check_direction(space, now, evaluation, trial)
+        return state._replace(direction=state.direction._replace(d=d))
+
+    rare = [Stage(decision.checks, check)]
+    if policy.interpolation.is_used:
+        rare.append(Stage(decision.goes_back, lambda state: state._replace(x=fallback)))
+    state = _show_to_metric(method, state, evaluation, decision)
+    move = Stage(decision.moves, functools.partial(_move, method, evaluation, decision))
+    state = in_stages(state, move, *rare, may_branch=may_branch)
+    state = state._replace(control=decisions.aim(policy, decision, state.direction.summary))
+    return _record(method, state, decision)
+
+
+def measured(method: Method, state: SolverState, evaluation: Evaluation) -> Trial:
+    threshold = method.policy.termination.threshold(state.control.test)
+    return measure(method.space, evaluation, state.direction.d, threshold, method.norm)
+
+
+def gradient_norm(method: Method, x: Tree, g: Tree) -> Array:
+    return vectors.norm(method.space.gradient(x, g), method.norm, method.dtype)
+
+
+def _move(method: Method, trial: Evaluation, decision: Decision, state: SolverState) -> SolverState:
+    """Make the trial, or the jump from it, the iterate, and turn to a new direction."""
+    space, metric, ratio = method.space, method.directions.metric, decision.ratio
+    old, new = (state.x, state.g), (trial.x, trial.g)
+    reached = method.policy.interpolation.onward(ratio, old, new)
+    g, s, y = method.policy.interpolation.stretched(ratio, trial.g, *vectors.difference(new, old))
+    x = reached[0]
+    turn = direction.turn(
+        method.directions,
+        state.direction._replace(summary=decision.direction),
+        decision.step,
+        space.gradient(x, g),
+        CurvaturePair(*space.curvature_pair(x, g, s, y)),
+        admissible=functools.partial(space.admissible, x, g),
+    )
+    x, g = buffers.after(turn.summary.age, reached, old)
+    if metric.is_elementwise:
+        z = metric.apply(turn.memory, vectors.scale(decision.step.scale, space.gradient(x, g)))
+        turn = turn._replace(z=space.admissible(x, g, z))
+    turned = turn.from_direction(space.transport(x, state.direction.d))
+    return state._replace(x=x, g=g, aux=trial.aux, direction=turned)
+
+
+def _show_to_metric(
+    method: Method, state: SolverState, trial: Evaluation, decision: Decision
+) -> SolverState:
+    step = decision.step
+
+    def pair() -> CurvaturePair:
+        # The step as it was meant: a move lost to rounding would shrink that variable's weight.
+        s = vectors.scale(step.step, state.direction.d)
+        y = vectors.scale(decision.ratio, vectors.difference(trial.g, state.g))
+        return CurvaturePair(*method.space.curvature_pair(trial.x, trial.g, s, y))
+
+    # The slopes give `s·y`, unless the step may have left the line.
+    sy = jnp.where(step.restart, 0, step.step * (step.slope - decision.direction.line.slope))
+    sample = Sample(pair, sy, decision.moves, decision.blocked)
+    memory = method.directions.metric.sample(state.direction.memory, sample, step.reset)
+    return state._replace(direction=state.direction._replace(memory=memory))
+
+
+def _record(method: Method, state: SolverState, decision: Decision) -> SolverState:
+    if state.history is None:
+        return state
+    control, summary = state.control, state.direction.summary
+    norm = only_if(decision.moves, lambda _: gradient_norm(method, state.x, state.g), control.value)
+    alpha = decision.step.step * decision.direction.line.scale
+    entry = history.History(control.value, norm, alpha, summary.beta, summary.age == 0)
+    return state._replace(history=history.record(state.history, control.nit, entry, decision.moves))

@@ -1,0 +1,99 @@
+"""The loop for a solve that is watched or may pause, neither of which may change it.
+
+A callback is promised true values, and a solve must not pause on an iterate that is lost. So an
+interpolated iterate gets a pass of its own, whose evaluation the solver neither counts nor uses.
+"""
+
+from typing import NamedTuple, Protocol
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcg._control import lane_max, like, on_mesh_of, select, vary, varying_axes
+from jaxcg.solver import interpolation, loop, step
+from jaxcg.solver.loop import Problem
+from jaxcg.solver.result import Result, Status
+from jaxcg.solver.state import Control, Phase, SolverState
+from jaxcg.solver.trial import Evaluation
+
+
+class Report(NamedTuple):
+    """What a watcher is told after each pass."""
+
+    result: Result
+    is_new: Array  # whether this is the time to show an iterate
+    gradient_norm: Array
+    threshold: Array
+    heeded: Array  # false once the watcher has asked to stop
+
+
+class Watcher(Protocol):
+    @property
+    def needs_true_values(self) -> bool: ...
+
+    def __call__(self, report: Report) -> Array:
+        """Whether the solve is to stop."""
+        ...
+
+
+class _Carry(NamedTuple):
+    state: SolverState
+    inspects: Array  # whether the next pass is only to see the iterate's true values
+    stopping: Array
+
+
+def iterate(
+    problem: Problem, state: SolverState, watcher: Watcher | None, until: Array | int = loop.NEVER
+) -> SolverState:
+    """As `loop.iterate`."""
+    problem, entry = on_mesh_of(state.x, problem), state.x
+    method, true_values = problem.method, watcher is not None and watcher.needs_true_values
+
+    def body(carry: _Carry) -> _Carry:
+        before, inspects, stopping = carry
+        going = loop.is_going(before.control, until)
+        asked = select(inspects, before.control.asking_for(0), before.control)
+        state, evaluation = loop.one_pass(
+            problem, before._replace(control=asked), going & ~inspects, entry
+        )
+
+        lost = interpolation.is_lost(asked, step.measured(method, before, evaluation))
+        control = select(inspects & (going | ~lost), before.control, state.control)
+        moved = control.nit > before.control.nit
+        wanted = true_values | ~loop.is_going(control, until)
+        inspects_next = moved & control.interpolated & control.running & wanted & ~stopping
+        state = state._replace(control=control)
+        if watcher is not None:
+            is_new = (moved & ~inspects_next) | inspects
+            stopping |= watcher(_report(problem, state, evaluation, inspects, is_new, ~stopping))
+            state = state._replace(control=select(stopping, _stopped(control), control))
+        return like(_Carry(state, inspects_next & ~stopping, stopping), carry)
+
+    def going(carry: _Carry) -> Array:
+        return lane_max(loop.is_going(carry.state.control, until) | carry.inspects)
+
+    no = vary(on_mesh_of(state.x, jnp.zeros_like(state.control.running)), varying_axes(state.x))
+    return lax.while_loop(going, body, _Carry(state, no, no)).state
+
+
+def _report(
+    problem: Problem,
+    state: SolverState,
+    seen: Evaluation,
+    inspected: Array,
+    is_new: Array,
+    heeded: Array,
+) -> Report:
+    known = state.control.value, state.g, state.aux
+    value, g, aux = select(inspected, like((seen.value, seen.g, seen.aux), known), known)
+    shown = state._replace(g=g, aux=aux, control=state.control._replace(value=value), history=None)
+    norm = step.gradient_norm(problem.method, state.x, g)
+    threshold = problem.method.policy.termination.threshold(state.control.test)
+    return Report(loop.result(problem, shown), is_new & heeded, norm, threshold, heeded)
+
+
+def _stopped(control: Control) -> Control:
+    """Stopped as soon as the iterate's value and gradient are its own."""
+    control = select(control.interpolated & control.running, control.asking_for(0), control)
+    stops = control.running & ~control.is_in(Phase.ADOPT)
+    return control._replace(status=jnp.where(stops, int(Status.STOPPED), control.status))

@@ -1,0 +1,7 @@
+"""Where the variables live: where a step lands, and which part of a gradient counts there."""
+
+from jaxcg.spaces.base import Space
+from jaxcg.spaces.box import Box
+from jaxcg.spaces.flat import Flat
+
+__all__ = ["Box", "Flat", "Space"]

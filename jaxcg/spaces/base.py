@@ -1,0 +1,56 @@
+"""What the solver asks of a space. Each kind is a pytree, so its parameters may be traced."""
+
+import abc
+from typing import Self
+
+from jax import Array
+
+from jaxcg._vectors import Tree
+
+
+class Space(abc.ABC):
+    """A search follows the path `α -> retract(x, α, d)`. A `g` is the objective's own gradient."""
+
+    @abc.abstractmethod
+    def retract(self, x: Tree, step: Array, d: Tree) -> Tree:
+        """Where the step lands. A step of zero gives `x`, brought into the space."""
+
+    @abc.abstractmethod
+    def project(self, x: Tree, g: Tree, v: Tree) -> Tree:
+        """The part of `v` along which `x` is free to move."""
+
+    def gradient(self, x: Tree, g: Tree) -> Tree:
+        """The gradient that counts at `x`, which is zero at a minimum."""
+        return self.project(x, g, g)
+
+    def admissible(self, x: Tree, g: Tree, z: Tree) -> Tree:
+        """The part of a preconditioned gradient against which `x` can move."""
+        return self.project(x, g, z)
+
+    def transport(self, x: Tree, v: Tree) -> Tree:
+        """A vector of the previous iterate, carried over to `x`."""
+        return v
+
+    def velocity(self, x: Tree, d: Tree) -> Tree:
+        """The direction in which the path along `d` goes on from its point `x`."""
+        return self.transport(x, d)
+
+    def curvature_pair(self, x: Tree, g: Tree, s: Tree, y: Tree) -> tuple[Tree, Tree]:
+        """The pair at `x`, from the plain differences `s = x − x₀` and `y = g − g₀`."""
+        return s, y
+
+    def lost_at_corners(self, x: Tree, d: Tree) -> Tree | None:
+        """The part of `d` that the path has shed on its way to `x`; `None` if paths are smooth."""
+        return None
+
+    def straight_until(self, x: Tree, d: Tree) -> Array | float:
+        """The step up to which the path is `x + α d`."""
+        return 0.0
+
+    def motion(self, x: Tree, g: Tree, dot: Self) -> Tree:
+        """For a space with parameters: how their change `dot` carries a solution `x` along."""
+        raise NotImplementedError(f"Solutions have no derivative by a {type(self).__name__}.")
+
+    def is_valid(self) -> Array | bool:
+        """Whether the space has any point, which traced parameters tell only at run time."""
+        return True

@@ -1,0 +1,77 @@
+"""Box bounds: searches follow the projected path, and directions stay on the current face.
+
+A variable is held while it is on a bound that the gradient presses it against. Every trial is
+clipped into the box, so one step can reach many bounds.
+"""
+
+import dataclasses
+from typing import Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcg import _vectors as vectors
+from jaxcg._vectors import Tree
+from jaxcg._xla import buffers
+from jaxcg.spaces.base import Space
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Box(Space):
+    """Bounds with the structure and dtypes of `x`; each leaf broadcasts against its leaf of `x`."""
+
+    lower: Tree
+    upper: Tree
+
+    def retract(self, x: Tree, step: Array, d: Tree) -> Tree:
+        return jax.tree.map(jnp.clip, vectors.advance(x, step, d), self.lower, self.upper)
+
+    def project(self, x: Tree, g: Tree, v: Tree) -> Tree:
+        return vectors.masked(self.is_free(x, g), v)
+
+    def admissible(self, x: Tree, g: Tree, z: Tree) -> Tree:
+        return self.gradient(x, self.project(x, g, z))
+
+    def velocity(self, x: Tree, d: Tree) -> Tree:
+        return self.project(x, jax.tree.map(jnp.negative, d), d)
+
+    def curvature_pair(self, x: Tree, g: Tree, s: Tree, y: Tree) -> tuple[Tree, Tree]:
+        """A variable that was held throughout tells nothing about the curvature on the face."""
+        involved = jax.tree.map(lambda free, s: free | (s != 0), self.is_free(x, g), s)
+        return s, vectors.masked(involved, y)
+
+    def lost_at_corners(self, x: Tree, d: Tree) -> Tree:
+        return vectors.difference(d, self.velocity(x, d))
+
+    def straight_until(self, x: Tree, d: Tree) -> Array:
+        def haste(x: Array, d: Array, lower: Array, upper: Array) -> Array:
+            gap = vectors.difference(jnp.where(d > 0, upper, lower), x)
+            return d / jnp.where(d == 0, 1, gap)
+
+        hastes = jax.tree.map(haste, x, d, self.lower, self.upper)
+        return 1 / vectors.norm(hastes, jnp.inf, vectors.scalar_dtype(x))
+
+    def motion(self, x: Tree, g: Tree, dot: Self) -> Tree:
+        """A variable that is held moves with its bound."""
+
+        def entries(x: Array, g: Array, free: Array, lower: Array, *dots: Array) -> Array:
+            return jnp.where(free, 0, jnp.where((x <= lower) & (g >= 0), *dots))
+
+        return jax.tree.map(entries, x, g, self.is_free(x, g), self.lower, dot.lower, dot.upper)
+
+    def is_valid(self) -> Array:
+        def ordered(lower: Array, upper: Array) -> Array:
+            return jnp.all((lower <= upper) & (lower < jnp.inf) & (upper > -jnp.inf))
+
+        sides = buffers.at_run_time((self.lower, self.upper))
+        return jax.tree.reduce(jnp.logical_and, jax.tree.map(ordered, *sides))
+
+    def is_free(self, x: Tree, g: Tree) -> Tree:
+        """For each variable, whether it can move against `g`."""
+
+        def free(x: Array, g: Array, lower: Array, upper: Array) -> Array:
+            return ~(((x <= lower) & (g >= 0)) | ((x >= upper) & (g <= 0)))
+
+        return jax.tree.map(free, x, g, self.lower, self.upper)
