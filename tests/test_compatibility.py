@@ -117,11 +117,13 @@ def test_stored_optax_state_goes_on():
 
 
 LAYERS = [
-    {"_platform", "_kernel", "_sums", "_fingerprint"},
-    {"_vectors", "_control", "_staging", "_checks"},
-    {"rules", "line_search"},
+    {"_checks", "_control"},
+    {"_xla"},
+    {"_vectors"},
+    {"rules", "line_search", "spaces", "metrics"},
     {"solver"},
-    {"_minimize", "transforms"},
+    {"checkpoint"},
+    {"drivers"},
     {"__init__"},
     {"problems"},
     {"bench"},

@@ -7,10 +7,15 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from jaxcg.solver.memory import Dense
+from jaxcg.metrics.base import CurvaturePair
+from jaxcg.metrics.bfgs import BFGS, Matrix
 
-learn_and_apply = jax.jit(Dense.learn_and_apply)
 sizes = pytest.mark.parametrize("n", [1, 5, 40])
+
+
+@jax.jit
+def learn_and_apply(memory, s, y, g, scale, reset):
+    return BFGS().update_and_apply(memory, CurvaturePair(s, y), reset, g, scale)
 
 
 def example(n, seed=0):
@@ -31,27 +36,27 @@ def test_an_update_is_bfgs_on_a_scaled_matrix_at_any_scale(n, seed, learnt, powe
     h, s, y, g = example(n, seed)
     growth, size = (s @ y) / (y @ h @ y), 10.0**power
     expected = bfgs((max(growth, 1) if learnt else growth) * h, s, y)
-    before = Dense(h / size if learnt else h, jnp.int32(learnt))
+    before = Matrix(h / size if learnt else h, jnp.int32(learnt))
     after, z = learn_and_apply(before, s, size * y, size * g, 1 / size, False)
     np.testing.assert_allclose(size * after.inverse_hessian, expected, rtol=1e-10, atol=1e-10)
     np.testing.assert_allclose(size * z, expected @ g, rtol=1e-10, atol=1e-10)
-    assert after.learnt == learnt + 1
+    assert after.updates == learnt + 1
 
 
 @sizes
 @pytest.mark.parametrize("factor", [-1, 0, np.inf, np.nan])
 def test_a_step_without_positive_curvature_leaves_the_matrix(n, factor):
     h, s, y, g = example(n)
-    after, z = learn_and_apply(Dense(h, jnp.int32(3)), s, factor * y, g, 1.0, False)
+    after, z = learn_and_apply(Matrix(h, jnp.int32(3)), s, factor * y, g, 1.0, False)
     np.testing.assert_array_equal(after.inverse_hessian, h)
     np.testing.assert_allclose(z, h @ g, atol=1e-12)
-    assert after.learnt == 3
+    assert after.updates == 3
 
 
 @sizes
 def test_forgetting_clears_a_matrix_that_is_not_finite(n):
     h, s, y, g = example(n)
-    after, z = learn_and_apply(Dense(np.nan * h, jnp.int32(3)), s, y, g, 0.5, True)
+    after, z = learn_and_apply(Matrix(np.nan * h, jnp.int32(3)), s, y, g, 0.5, True)
     np.testing.assert_array_equal(after.inverse_hessian, np.eye(n))
     np.testing.assert_array_equal(z, 0.5 * g)
-    assert after.learnt == 0
+    assert after.updates == 0

@@ -10,7 +10,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxcg
-from jaxcg import Status, _staging
+from jaxcg import Status
+from jaxcg._xla import staging
 from tests.functions import START, rosenbrock
 
 TARGET = 1.0
@@ -80,13 +81,13 @@ def test_solves_keep_no_data_and_few_programs(compiles):
     class Token:
         pass
 
-    tokens = [Token() for _ in range(2 * _staging._COMPILED_PROGRAMS_KEPT)]
+    tokens = [Token() for _ in range(2 * staging._COMPILED_PROGRAMS_KEPT)]
     references = [weakref.ref(token) for token in tokens]
     for token in tokens:
-        _staging.call_compiled(lambda x, token=token: x + 1, 1.0)
+        staging.call_compiled(lambda x, token=token: x + 1, 1.0)
     del tokens, token
     gc.collect()
-    assert sum(ref() is not None for ref in references) <= _staging._COMPILED_PROGRAMS_KEPT
+    assert sum(ref() is not None for ref in references) <= staging._COMPILED_PROGRAMS_KEPT
 
 
 @pytest.mark.parametrize("beta", ["auto", "hfg"])

@@ -9,7 +9,8 @@ each instruction there.
 """
 
 import functools
-from collections.abc import Callable, Sequence
+import logging
+from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import jax
@@ -20,9 +21,11 @@ from jax.extend import core
 
 from jaxcg._xla.platform import on_cpu
 
+_log = logging.getLogger(__name__)
+
 F = TypeVar("F", bound=Callable[..., Any])
 
-# What is known to fuse. Anything else, as in a user's rule, runs as it is.
+# What is known to fuse. Anything else, as in a user's rule, runs as it is, and is logged.
 _COSTLY = {"div", "integer_pow", "sqrt", "rsqrt", "exp", "log", "tanh"}
 _ARITHMETIC = {
     *("add", "sub", "mul", "neg", "abs", "sign", "min", "max", "square", *_COSTLY),
@@ -42,7 +45,8 @@ def one_kernel(function: F) -> F:
         flat = jax.jit(lambda inputs: function(*structure.unflatten(inputs)))
         inputs = [jnp.asarray(a, jnp.result_type(a)) for a in inputs]
         traced = flat.trace(inputs).jaxpr
-        if not _is_arithmetic(traced.jaxpr) or len(_precisions(traced.out_avals)) > 1:
+        if obstacles := _obstacles(traced):
+            _log.info("%s is not one kernel, because of %s.", function.__name__, sorted(obstacles))
             return flat(inputs)
         return _as_reduction(flat, traced, inputs)
 
@@ -56,18 +60,19 @@ def _is_plain(aval: Any) -> bool:
     return aval.shape == () and isinstance(aval.dtype, np.dtype) and not typed
 
 
-def _precisions(values: Sequence[Any]) -> set[np.dtype]:
-    """XLA allows only one in a reduction."""
-    return {value.dtype for value in values if jnp.issubdtype(value.dtype, jnp.inexact)}
+def _obstacles(traced: core.ClosedJaxpr) -> set[str]:
+    dtypes = {aval.dtype for aval in cast(Any, traced.out_avals)}
+    mixed = sum(jnp.issubdtype(dtype, jnp.inexact) for dtype in dtypes) > 1
+    return _other_operations(traced.jaxpr) | ({"results in two precisions"} if mixed else set())
 
 
-def _is_arithmetic(jaxpr: core.Jaxpr) -> bool:
-    return all(
-        eqn.primitive.name in _ARITHMETIC
-        and all(_is_plain(var.aval) for var in eqn.outvars)
-        and all(map(_is_arithmetic, core.jaxprs_in_params(eqn.params)))
+def _other_operations(jaxpr: core.Jaxpr) -> set[str]:
+    own = {
+        eqn.primitive.name
         for eqn in jaxpr.eqns
-    )
+        if eqn.primitive.name not in _ARITHMETIC or not all(_is_plain(v.aval) for v in eqn.outvars)
+    }
+    return own.union(*map(_other_operations, core.subjaxprs(jaxpr)))
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))

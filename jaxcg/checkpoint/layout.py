@@ -1,7 +1,7 @@
 """Format 1: the state that `Solver` and the optax links hand out. No name or field may change.
 
-It also holds `Search`, `Point`, `Line`, `LastStep` and `History` as they are. To change one of those,
-first copy it here.
+It also holds `Search`, `Point`, `Line`, `LastStep` and `History` as they are. To change one of
+those, first copy it here.
 """
 
 from typing import Any, NamedTuple

@@ -116,7 +116,7 @@ class Options:
         search = auto.choose_search(self.line_search, self.beta, directions.metric.is_quasi_newton)
         termination = DefaultTest(precision)
         if self.gtol is not None:
-            termination = GradientTest(precision, as_scalar(self.gtol, dtype))
+            termination = GradientTest(precision, gtol=as_scalar(self.gtol, dtype))
         maxiter = self.maxiter
         if maxiter is None:
             maxiter = min(max(_ITERATIONS_PER_VARIABLE * n, _FEWEST_ITERATIONS), _MOST_ITERATIONS)

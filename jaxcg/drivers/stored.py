@@ -1,4 +1,4 @@
-"""A `Solver`'s state: between the solver's arrays and the leaves of `x0`, which checkpoints hold."""
+"""A `Solver`'s state: between the solver's arrays and the leaves of `x0`, as users store it."""
 
 import functools
 from collections.abc import Callable

@@ -4,8 +4,8 @@ New weights are judged on a step that had no part in them. A change costs CG its
 must remove a larger factor of the misfit than they leave.
 
 Weights that come to fit worse than none were chasing something that passes, such as a front. They
-are dropped, and the next must gain more. So must the next after many changes, since weights can also
-chase the zigzag that their own restarts cause.
+are dropped, and the next must gain more. So must the next after many changes, since weights can
+also chase the zigzag that their own restarts cause.
 
 Near the edge of the domain, curvature changes too fast to average. So a step that the edge has
 blocked is reviewed at once, and both proposes the weights and judges them.
@@ -33,7 +33,6 @@ _STRIDE = 4  # iterations between samples, once the weights have settled
 _SETTLED = 32  # iterations without a change; until then every step is a sample
 _DECAY = 0.9  # per sample, of the sums of squares
 _LARGEST_CHANGE = 10.0  # of a weight in one review
-_LIFETIME = 256  # iterations; weights shape the steps that judge them, so bad ones can persist
 _MANY_CHANGES = 16
 _WARY_GAIN = 8.0  # in place of `weights.LEAST_GAIN`
 _ROUNDING = 0.01  # misfits this close count as equal
@@ -82,7 +81,8 @@ class Diagonal(Metric):
                 (old.weights, old.tenure),
             )
             decay = buffers.after(tenure.age, _DECAY, 0.0)
-            return Scales(reviewed, *vectors.combine(decay, (old.ss, old.yy), 1, squares()), tenure)
+            ss, yy = vectors.combine(decay, (old.ss, old.yy), 1, squares())
+            return Scales(reviewed, ss, yy, tenure)
 
         return only_if(samples, take_in, memory._replace(tenure=memory.tenure._replace(age=age)))
 
@@ -120,8 +120,7 @@ def _review(
     least_gain = jnp.where(old.tenure.wary, _WARY_GAIN, weights.LEAST_GAIN)
     adopt = ~reset & (misfit > left * jnp.maximum(left, least_gain))
     harmful = ~(misfit <= (1 + _ROUNDING) * unweighted)
-    expired = (old.tenure.age > _LIFETIME) & (misfit < (1 - _ROUNDING) * unweighted)
-    drop = harmful | reset | expired
+    drop = harmful | reset
 
     # Only their ratios matter, so their level would drift. It is held to that of no weights.
     proposed = vectors.scale(jnp.sqrt(new_sws / ss) * jnp.sqrt(yy / new_ywy), proposed)

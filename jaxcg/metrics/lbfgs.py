@@ -37,8 +37,8 @@ class Ring(NamedTuple):
 class LBFGS(Metric):
     """The initial matrix is the user's preconditioner or else a diagonal fitted to the pairs."""
 
-    pairs: int = static()
     preconditioner: Operator | None
+    pairs: int = static()
     # A CG rule plays the part of the newest pair itself. It gets no fitted diagonal either, since
     # a named rule is to be that rule and nothing else.
     under_rule: bool = static()

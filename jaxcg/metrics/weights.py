@@ -1,7 +1,7 @@
 """Fitting a diagonal to curvature pairs, as both `Diagonal` and L-BFGS do.
 
-The weights `√(Σs² / Σy²)` are the inverse Hessian, if that is diagonal. They are judged by the misfit
-`(s·W⁻¹s)(y·Wy) / (s·y)²`, which is 1 if `Wy` is parallel to `s`, and which they minimise.
+The weights `√(Σs² / Σy²)` are the inverse Hessian, if that is diagonal. They are judged by the
+misfit `(s·W⁻¹s)(y·Wy) / (s·y)²`, which is 1 if `Wy` is parallel to `s`, and which they minimise.
 """
 
 import jax

@@ -36,8 +36,7 @@ _OPTAX_PAIRS = 10  # as `optax.lbfgs` holds
 # A published rule needs a near-exact search for conjugacy. "auto" gets exact steps for free where
 # they matter, on quadratic lines, and a quasi-Newton direction needs none.
 _CG_C2, _QUASI_NEWTON_C2 = 0.3, 0.9
-_RESTART_PERIOD = 6  # times the number of variables, as in CG_DESCENT
-_POWELL = 0.9
+_POWELL = 0.9  # in place of Powell's 0.2, since the cap on β deals with smaller slips
 
 
 def check_choices(beta: str | Rule, restart: Restart | None, memory: int | None) -> None:
@@ -65,7 +64,7 @@ def choose_directions(
     metric: Metric = Identity() if preconditioner is None else Preconditioner(preconditioner)
     if memory:
         pairs = pairs_kept(memory, vectors.real_size(x), checkpointed)
-        metric = LBFGS(pairs, preconditioner, under_rule=not _is_auto(beta))
+        metric = LBFGS(preconditioner, pairs, under_rule=not _is_auto(beta))
     if not _is_auto(beta):
         rule = find_rule(beta, "beta")
         return Directions(
@@ -79,8 +78,7 @@ def choose_directions(
         if metric.is_quasi_newton
         else jax.tree_util.Partial(hz6 if restart else _hz6_with_restarts)
     )
-    period = min(_RESTART_PERIOD * max(vectors.size(x), 1), 2**30)
-    return Directions(rule, in_dtype(restart or Restart(powell=None, every=period), dtype), metric)
+    return Directions(rule, in_dtype(restart or Restart(powell=None), dtype), metric)
 
 
 def choose_search(
@@ -118,11 +116,11 @@ def _learnt_metric(x: Tree, preconditioner: Operator | None, bounded: bool) -> M
     n = vectors.real_size(x)
     if n <= _MOST_DENSE:
         dense = preconditioner is None and not any(map(is_split, jax.tree.leaves(x)))
-        return BFGS() if dense else LBFGS(_SMALL_PAIRS, preconditioner, under_rule=False)
+        return BFGS() if dense else LBFGS(preconditioner, _SMALL_PAIRS, under_rule=False)
     if n > _MOST_WITH_MEMORY:
         return None
     if bounded:  # CG restarts whenever a bound is met, while pairs carry over
-        return LBFGS(_BOUNDED_PAIRS, preconditioner, under_rule=False)
+        return LBFGS(preconditioner, _BOUNDED_PAIRS, under_rule=False)
     return Diagonal() if preconditioner is None else None
 
 

@@ -1,4 +1,4 @@
-"""From one search direction to the next: `d₊ = −θ z + β d`, where `z` is the gradient in a metric."""
+"""The next search direction: `d₊ = −θ z + β d`, where `z` is the gradient in a metric."""
 
 import dataclasses
 from typing import NamedTuple

@@ -5,9 +5,9 @@ interpolation, the gradient at it. That is how linear CG works. Only `beta="auto
 solve never ends on an interpolated point.
 
 The line may stop being quadratic before its minimiser, at a wall or the edge of the domain. The
-next search then fails and the point is evaluated. If it is uphill, the solve interpolates no more.
-If it is above the start or not finite it is lost, and the solve also goes back to where its loop was
-entered, since it holds no later iterate.
+next search then fails and the point is evaluated. If it is above the start or not finite, it is
+lost: the solve interpolates no more, and goes back to where its loop was entered, since it holds no
+later iterate.
 """
 
 import dataclasses
@@ -22,7 +22,6 @@ from jaxcg._checks import static
 from jaxcg._control import select
 from jaxcg._vectors import Tree
 from jaxcg.line_search.base import Outcome, Search, end, has_met_edge
-from jaxcg.solver.direction import DirectionSummary
 from jaxcg.solver.limits import Limits
 from jaxcg.solver.state import Control, Estimate, Phase
 from jaxcg.solver.trial import Trial
@@ -32,8 +31,7 @@ _MOST_DRIFT = 50  # on an ill-conditioned quadratic, CG suffers from errors far 
 _MOST_TRIALS = 6  # from an interpolated origin, which may be too wrong for any step to be accepted
 _MISFIT = 1e-3  # allowed, as a share of the predicted decrease
 _CG_MISFIT, _MOST_CG_MISFIT = 3e-3, 0.1  # the same for CG
-_LEAST_BFGS_SHARE = 1e-3
-_ERROR_MARGIN = 10  # a gradient within this many times its error has cancelled
+_SHORTEST_JUMP = 1e-3  # of a quasi-Newton step; a shorter one cancels
 _STALE_GAIN = 0.03  # of the worst misfit
 
 
@@ -43,7 +41,6 @@ class Jump(NamedTuple):
     ratio: Array  # the step there over the trial's step: 1 if there is no jump
     trial: Trial  # as it is there
     estimate: Estimate
-    error: Array  # of the slope there, as a share of the origin's
     stale: Array  # whether the direction should be dropped
 
 
@@ -64,8 +61,7 @@ class Interpolation:
     def jump(
         self, limits: Limits, control: Control, trial: Trial, age: Array, straight_until: Array
     ) -> Jump:
-        one = jnp.ones_like(trial.value)
-        return Jump(one, trial, control.estimate, jnp.zeros_like(one), jnp.asarray(False))
+        return Jump(jnp.ones_like(trial.value), trial, control.estimate, jnp.asarray(False))
 
     def onward(self, ratio: Array, old: Tree, new: Tree) -> Tree:
         """The point or gradient that the jump reaches, from the iterate's and the trial's."""
@@ -74,12 +70,6 @@ class Interpolation:
     def stretched(self, ratio: Array, g: Tree, s: Tree, y: Tree) -> tuple[Tree, Tree, Tree]:
         """The same for the trial's gradient and its differences from the iterate."""
         return g, s, y
-
-    def doubted(
-        self, control: Control, error: Array, old: DirectionSummary, new: DirectionSummary
-    ) -> Control:
-        """`control`, asking for the new iterate to be evaluated if its gradient is unsafe."""
-        return control
 
 
 @jax.tree_util.register_dataclass
@@ -93,8 +83,7 @@ class OnQuadratics(Interpolation):
     def review(self, control: Control, trial: Trial) -> tuple[Control, Array]:
         checking = control.interpolated & control.is_in(Phase.ADOPT) & (control.search.step == 0)
         lost = checking & is_lost(control, trial)
-        uphill = checking & (trial.value > control.search.ceiling)
-        return select(lost | uphill, _abandoned(control), control), lost
+        return select(lost, _abandoned(control), control), lost
 
     def cut_short(self, control: Control, judged: Search) -> Search:
         searching = judged.outcome == int(Outcome.SEARCHING)
@@ -115,7 +104,7 @@ class OnQuadratics(Interpolation):
             control.is_in(Phase.SEARCH)
             & ~(old.abandoned | control.after_check | may_end)
             & (misfit <= self._allowed_misfit(secant) * decrease)
-            & (secant > self._least_share)
+            & (secant > max(self.eps**0.25, 0 if self.for_cg else _SHORTEST_JUMP))
             & (secant != 1)
             & ((secant < 1) | ~has_met_edge(search))
             & (jnp.maximum(secant, 1) * search.step < straight_until)
@@ -128,15 +117,14 @@ class OnQuadratics(Interpolation):
         )
         estimate = old._replace(drift=jnp.where(jumps, drift, 0))
         if not self.for_cg:
-            return Jump(ratio, there, estimate, jnp.zeros_like(ratio), jnp.asarray(False))
+            return Jump(ratio, there, estimate, jnp.asarray(False))
 
         # After steps on which the function was not quadratic, CG converges only linearly even where
         # it is. Powell's test does not notice, but the values do. A quadratic has no misfit, so
         # linear CG is never interrupted.
         worst = jnp.maximum(misfit, jnp.where(age > 0, old.worst_misfit, 0))
         stale = ratio * decrease < _STALE_GAIN * worst
-        error = 6 * ratio * jnp.abs(1 - ratio) * (misfit / decrease)  # if the line is a cubic
-        return Jump(ratio, there, estimate._replace(worst_misfit=worst), error, stale)
+        return Jump(ratio, there, estimate._replace(worst_misfit=worst), stale)
 
     def onward(self, ratio: Array, old: Tree, new: Tree) -> Tree:
         def between(old: Array, new: Array) -> Array:
@@ -147,20 +135,6 @@ class OnQuadratics(Interpolation):
 
     def stretched(self, ratio: Array, g: Tree, s: Tree, y: Tree) -> tuple[Tree, Tree, Tree]:
         return vectors.combine(1, g, ratio - 1, y), vectors.scale(ratio, s), vectors.scale(ratio, y)
-
-    def doubted(
-        self, control: Control, error: Array, old: DirectionSummary, new: DirectionSummary
-    ) -> Control:
-        # A gradient that has cancelled is mostly error, more so across the line.
-        least = jnp.maximum(_ERROR_MARGIN * error, self._least_share)
-        cancelled = control.interpolated & (new.gg < least**2 * old.gg)
-        return select(cancelled, control.asking_for(0), control)
-
-    @property
-    def _least_share(self) -> float:
-        """How small an interpolated step or gradient may be, beside those that it came from."""
-        # Evaluating the gradient afresh restarts CG, while BFGS loses nothing.
-        return max(self.eps**0.25, 0 if self.for_cg else _LEAST_BFGS_SHARE)
 
     def _allowed_misfit(self, secant: Array) -> Array:
         if not self.for_cg:

@@ -63,12 +63,11 @@ def take_in(
         d = policy.termination.check_direction(space, now, evaluation, trial)
         return state._replace(direction=state.direction._replace(d=d))
 
-    rare = [Stage(decision.checks, check)]
-    if policy.interpolation.is_used:
-        rare.append(Stage(decision.goes_back, lambda state: state._replace(x=fallback)))
     state = _show_to_metric(method, state, evaluation, decision)
     move = Stage(decision.moves, functools.partial(_move, method, evaluation, decision))
-    state = in_stages(state, move, *rare, may_branch=may_branch)
+    go_back = Stage(decision.goes_back, lambda state: state._replace(x=fallback))
+    rare = [go_back] if policy.interpolation.is_used else []
+    state = in_stages(state, move, *rare, Stage(decision.checks, check), may_branch=may_branch)
     state = state._replace(control=decisions.aim(policy, decision, state.direction.summary))
     return _record(method, state, decision)
 
@@ -85,10 +84,10 @@ def gradient_norm(method: Method, x: Tree, g: Tree) -> Array:
 def _move(method: Method, trial: Evaluation, decision: Decision, state: SolverState) -> SolverState:
     """Make the trial, or the jump from it, the iterate, and turn to a new direction."""
     space, metric, ratio = method.space, method.directions.metric, decision.ratio
+    interpolation = method.policy.interpolation
     old, new = (state.x, state.g), (trial.x, trial.g)
-    reached = method.policy.interpolation.onward(ratio, old, new)
-    g, s, y = method.policy.interpolation.stretched(ratio, trial.g, *vectors.difference(new, old))
-    x = reached[0]
+    g, s, y = interpolation.stretched(ratio, trial.g, *vectors.difference(new, old))
+    x = trial.x  # a jump keeps to a straight piece of the path, along which the space is the same
     turn = direction.turn(
         method.directions,
         state.direction._replace(summary=decision.direction),
@@ -97,7 +96,7 @@ def _move(method: Method, trial: Evaluation, decision: Decision, state: SolverSt
         CurvaturePair(*space.curvature_pair(x, g, s, y)),
         admissible=functools.partial(space.admissible, x, g),
     )
-    x, g = buffers.after(turn.summary.age, reached, old)
+    x, g = buffers.after(turn.summary.age, interpolation.onward(ratio, old, new), old)
     if metric.is_elementwise:
         z = metric.apply(turn.memory, vectors.scale(decision.step.scale, space.gradient(x, g)))
         turn = turn._replace(z=space.admissible(x, g, z))

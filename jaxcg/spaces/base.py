@@ -1,7 +1,7 @@
 """What the solver asks of a space. Each kind is a pytree, so its parameters may be traced."""
 
 import abc
-from typing import Self
+from typing import Any
 
 from jax import Array
 
@@ -47,7 +47,7 @@ class Space(abc.ABC):
         """The step up to which the path is `x + α d`."""
         return 0.0
 
-    def motion(self, x: Tree, g: Tree, dot: Self) -> Tree:
+    def motion(self, x: Tree, g: Tree, dot: Any) -> Tree:
         """For a space with parameters: how their change `dot` carries a solution `x` along."""
         raise NotImplementedError(f"Solutions have no derivative by a {type(self).__name__}.")
 

@@ -5,7 +5,6 @@ clipped into the box, so one step can reach many bounds.
 """
 
 import dataclasses
-from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -53,7 +52,7 @@ class Box(Space):
         hastes = jax.tree.map(haste, x, d, self.lower, self.upper)
         return 1 / vectors.norm(hastes, jnp.inf, vectors.scalar_dtype(x))
 
-    def motion(self, x: Tree, g: Tree, dot: Self) -> Tree:
+    def motion(self, x: Tree, g: Tree, dot: "Box") -> Tree:
         """A variable that is held moves with its bound."""
 
         def entries(x: Array, g: Array, free: Array, lower: Array, *dots: Array) -> Array:

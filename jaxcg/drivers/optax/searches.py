@@ -146,8 +146,8 @@ def _update(
         x = vectors.advance(params, search.step, d)
         at = objective.evaluate(x, searching.needs_gradient(phase, search), carry.last)
         trial = measure(Flat(), at, d, threshold=jnp.zeros_like(value), norm=jnp.inf)
-        taken, *following = searching.judge(options, phase, search, trial)
-        phase, search = select(taken, [phase, search], following)
+        taken, next_phase, next_search = searching.judge(options, phase, search, trial)
+        phase, search = select(taken, (phase, search), (next_phase, next_search))
         last = carry.last._replace(value=at.value, g=at.g)
         return like(_Carry(phase, search, last, taken, carry.evaluations + 1), carry)
 

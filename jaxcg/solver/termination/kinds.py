@@ -15,7 +15,7 @@ from jaxcg.solver.trial import Trial
 
 
 @jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, kw_only=True)
 class GradientTest(Probing):
     """Success is a gradient within `gtol`, and nothing else."""
 
