@@ -20,6 +20,9 @@ from jaxcg._xla.sums import joined, sums
 Operator: TypeAlias = Callable[[Tree], Tree]
 
 FULL_PRECISION = jax.lax.Precision.HIGHEST  # accelerators otherwise multiply in fewer bits
+# Powers of the largest number:
+_MODERATE = 0.15  # a rule multiplies four such magnitudes, and sums add to them
+_INVERTIBLE = 0.95  # a magnitude whose reciprocal is still a normal number
 
 
 def widen(leaf: Array) -> Array:
@@ -131,8 +134,10 @@ def real_size(tree: Tree) -> int:
 def safe_scale(magnitude: Array) -> Array:
     """A factor that keeps products of a vector of this magnitude in range: 1 wherever possible."""
     largest = float(jnp.finfo(magnitude.dtype).max)
-    moderate = (magnitude < largest**0.15) & (magnitude > largest**-0.15)
-    return jnp.where(moderate, 1, 1 / jnp.clip(magnitude, largest**-0.95, largest**0.95))
+    moderate = (magnitude < largest**_MODERATE) & (magnitude > largest**-_MODERATE)
+    return jnp.where(
+        moderate, 1, 1 / jnp.clip(magnitude, largest**-_INVERTIBLE, largest**_INVERTIBLE)
+    )
 
 
 def _parts(tree: Tree) -> Tree:

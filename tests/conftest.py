@@ -13,23 +13,30 @@ pytest_plugins = ["tests.skips"]
 # Otherwise each worker and each subprocess would ask for three quarters of a GPU.
 os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 
-jax.config.update("jax_num_cpu_devices", 4)
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 jax.config.update("jax_numpy_rank_promotion", "raise")
 
 # The suite's time is nearly all compiling, which these flags cut to a third. Tests that start a
-# process of their own, the manual's among them, still compile as users do.
+# process of their own, such as the manual's and `test_as_users_compile.py`, do without them.
 QUICK_COMPILES = "--xla_backend_optimization_level=0"
 if jax.__version_info__[:2] == (0, 10):
     QUICK_COMPILES += " --xla_cpu_use_fusion_emitters=false"
-# They are for a CPU, and asking for the backend would start XLA without them.
-if not importlib.metadata.entry_points(group="jax_plugins"):
-    with mock.patch.dict(os.environ, XLA_FLAGS=os.environ.get("XLA_FLAGS", QUICK_COMPILES)):
-        jax.jit(abs)(1)  # XLA reads its flags once
 
 
-def pytest_configure():
+def pytest_addoption(parser):
+    text = "compile as users do, on this many CPU devices"
+    parser.addoption("--as-users", type=int, default=0, metavar="DEVICES", help=text)
+
+
+def pytest_configure(config):
+    devices = config.getoption("--as-users")
+    jax.config.update("jax_num_cpu_devices", devices or 4)
+    # The flags are for a CPU, and asking for the backend would start XLA without them.
+    if not devices and not importlib.metadata.entry_points(group="jax_plugins"):
+        with mock.patch.dict(os.environ, XLA_FLAGS=os.environ.get("XLA_FLAGS", QUICK_COMPILES)):
+            jax.jit(abs)(1)  # XLA reads its flags once
+
     from hypothesis import HealthCheck, Phase, settings  # after `skips` has stood in for it
 
     settings.register_profile(
@@ -76,6 +83,7 @@ def compiles():
 def _one_device(request):
     """Take the paths that most users do, on a machine with one CPU device, except for sharding."""
     hide = jax.default_backend() == "cpu" and "sharding" not in request.node.name
+    hide &= not request.config.getoption("--as-users")
     with mock.patch("jax.device_count", return_value=1) if hide else contextlib.nullcontext():
         yield
 

@@ -11,6 +11,9 @@ from jaxcg._checks import check_static_count, known_name
 from jaxcg._control import first
 from jaxcg.line_search.first_trial import FIRST_TRIALS
 
+_LARGEST_NOISE = 1e-3  # of a typical value; about what ten-bit products leave
+_UNEXPLAINED = 100  # times what the slopes explain, for a jump in value to be noise
+
 
 class Outcome(enum.IntEnum):
     SEARCHING = 0
@@ -107,7 +110,8 @@ def observed_noise(search: Search, typical: Array) -> Array:
     low, high = search.low, search.high
     jump = jnp.abs(high.value - low.value)
     explained = jnp.abs(high.step - low.step) * jnp.maximum(abs(low.slope), abs(high.slope))
-    return jnp.where((jump < 1e-3 * jnp.abs(typical)) & (jump > 100 * explained), jump, 0)
+    small = jump < _LARGEST_NOISE * jnp.abs(typical)
+    return jnp.where(small & (jump > _UNEXPLAINED * explained), jump, 0)
 
 
 def end(search: Search, condition: Array, outcome: Outcome, step: Array) -> Search:

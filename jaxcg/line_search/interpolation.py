@@ -6,6 +6,14 @@ from jax import Array
 from jaxcg._control import first
 from jaxcg.line_search.base import Point, is_finite
 
+FEW_TRIALS = 3  # nearly every search ends within these; after them the safeguards act
+# Shares of the bracket, from its low end:
+_NEAREST, _FARTHEST = 1e-3, 0.99  # so that each trial narrows it
+_BLIND = 0.1  # where there is nothing to interpolate, as beyond the edge of the domain
+# Factors by which an extrapolation lengthens the last advance:
+_LEAST_GROWTH = 1.01
+_BOLDNESS = 100  # times the square of the trials so far, at most
+
 
 def _cubic_minimiser(c2: Array, c3: Array) -> Array:
     """The local minimiser of `−t + c2 t² + c3 t³`, in the form that does not cancel or overflow."""
@@ -38,12 +46,12 @@ def interpolate(low: Point, high: Point, noise: Array, slow: Array, trials: Arra
         (wall, (cubic + parabola) / 2),
         (cubic > 0, cubic),
         (parabola > 0, parabola),
-        default=0.1,
+        default=_BLIND,
     )
     # With no decrease after several trials, the first may have been too long by many decades.
     # At the edge of the domain so deep a cut would be accepted, and the solve would crawl.
-    most = jnp.where((low.step == 0) & (trials > 3) & is_finite(high), 1e-3, 0.99)
-    return low.step + jnp.clip(fraction, 1e-3, most) * (high.step - low.step)
+    most = jnp.where((low.step == 0) & (trials > FEW_TRIALS) & is_finite(high), _NEAREST, _FARTHEST)
+    return low.step + jnp.clip(fraction, _NEAREST, most) * (high.step - low.step)
 
 
 def extrapolate(previous: Point, low: Point, noise: Array, trials: Array) -> Array:
@@ -51,7 +59,7 @@ def extrapolate(previous: Point, low: Point, noise: Array, trials: Array) -> Arr
     cubic, _ = _minimisers(previous, low, noise)
     secant = previous.slope / (previous.slope - low.slope)
     count = trials.astype(low.step.dtype)
-    most = 100 * count * count
+    most = _BOLDNESS * count * count
     factor = first((cubic > 1, cubic), (secant > 1, 2 * secant), default=most)
-    least = jnp.where(trials > 2, count, 1.01)
+    least = jnp.where(trials >= FEW_TRIALS, count, _LEAST_GROWTH)
     return previous.step + jnp.clip(factor, least, most) * (low.step - previous.step)

@@ -24,7 +24,13 @@ from jaxcg.line_search.base import (
     is_finite,
     is_noise,
 )
-from jaxcg.line_search.interpolation import extrapolate, interpolate
+from jaxcg.line_search.interpolation import FEW_TRIALS, extrapolate, interpolate
+
+_SLOW = 0.66  # a bracket that keeps more of its width is bisected, as in Moré and Thuente's search
+_COLLAPSED = 0.75  # the power of ε at which a bracket is too narrow to tell its ends apart
+# A value that still falls is taken to be unbounded after this many trials, which span 70 decades,
+_FAR_TRIALS = 20
+_FAR_STEP = 0.9  # or at this power of the largest number.
 
 
 def _narrow(search: Search, trial: Point, lower: Array) -> Search:
@@ -33,7 +39,9 @@ def _narrow(search: Search, trial: Point, lower: Array) -> Search:
     low = select(lower, trial, search.low)
     high = select(lower, select(turned, search.low, search.high), trial)
     width = jnp.abs(high.step - low.step)
-    slow = (width > 0.66 * jnp.abs(search.high.step - search.low.step)) & (search.trials > 3)
+    slow = (width > _SLOW * jnp.abs(search.high.step - search.low.step)) & (
+        search.trials > FEW_TRIALS
+    )
     inside = interpolate(low, high, search.noise, slow, search.trials)
     beyond = extrapolate(search.low, low, search.noise, search.trials)
     return search._replace(low=low, high=high, step=jnp.where(width < jnp.inf, inside, beyond))
@@ -51,8 +59,8 @@ class _Bracketing(LineSearch):
 
         limits = jnp.finfo(trial.step.dtype)
         width = jnp.abs(search.high.step - search.low.step)
-        collapsed = width <= float(limits.eps) ** 0.75 * search.low.step
-        far = (search.trials >= 20) | (search.step > float(limits.max) ** 0.9)
+        collapsed = width <= float(limits.eps) ** _COLLAPSED * search.low.step
+        far = (search.trials >= _FAR_TRIALS) | (search.step > float(limits.max) ** _FAR_STEP)
         # A first trial that was far too short also uses up trials, but the value then falls little.
         fallen = search.origin.value - trial.value > jnp.abs(search.origin.value) + search.noise
         endless = (width == jnp.inf) & far & fallen
@@ -150,5 +158,5 @@ class Exact(_Bracketing):
         flat = jnp.abs(trial.slope) <= -tolerance * search.origin.slope
         # Near a minimum the slope is too noisy to get that flat; the step is pinned down instead.
         narrow = jnp.abs(search.high.step - search.low.step) <= tolerance * trial.step
-        pinned = narrow & (jnp.abs(trial.slope) <= -0.5 * search.origin.slope)
+        pinned = narrow & (jnp.abs(trial.slope) <= -search.origin.slope / 2)
         return decreases(search, trial, constant(0, search)), flat | pinned

@@ -12,6 +12,10 @@ from jaxcg.rules.products import Products, Rule
 
 R = TypeVar("R", bound=Rule)
 
+_IN_PLANE = 0.99  # the share of the gradient's square that must lie in a plane
+_NEAR_EXACT = 0.5  # the share of the slope that a near-exact search may leave
+_ROUNDINGS = 16  # how many ε a slope may be off by, as a sum of products of sums
+
 
 @register_options
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -35,6 +39,8 @@ class Restart:
             check_number("powell", self.powell, lambda v: v > 0, "a positive number or None")
         if self.every is not None:
             check_count("every", self.every, 1)
+            if isinstance(self.every, int) and self.every >= 2**31:
+                raise ValueError(f"every must be below 2**31, or None for never; got {self.every}.")
 
 
 def is_due(restart: Restart, p: Products, age: Array) -> Array:
@@ -61,13 +67,17 @@ def keeps_to_plane(p: Products) -> Array:
     gg, g0g0 = p.gg - p.gd * (p.gd / p.dd), p.g0g0 - p.g0d * (p.g0d / p.dd)
     gg0 = p.gg0 - p.gd * (p.g0d / p.dd)
     spanned = g0g0 > float(jnp.finfo(gg.dtype).eps) ** 0.5 * p.g0g0  # not so after a restart
-    return spanned & (gg0 * (gg0 / g0g0) >= 0.99 * gg) & (jnp.abs(p.gd) <= -0.5 * p.g0d)
+    return (
+        spanned & (gg0 * (gg0 / g0g0) >= _IN_PLANE * gg) & (jnp.abs(p.gd) <= -_NEAR_EXACT * p.g0d)
+    )
 
 
 def descends(p: Products, theta: Array, beta: Array) -> Array:
     """Whether `−θ g + β d` is finite, and downhill by more than its own rounding error."""
     g, d = jnp.sqrt(p.gg), jnp.sqrt(p.dd)
-    rounding = 16 * float(jnp.finfo(g.dtype).eps) * g * (jnp.abs(theta) * g + jnp.abs(beta) * d)
+    rounding = (
+        _ROUNDINGS * float(jnp.finfo(g.dtype).eps) * g * (jnp.abs(theta) * g + jnp.abs(beta) * d)
+    )
     return beta * p.gd - theta * p.gg < -rounding
 
 

@@ -20,7 +20,10 @@ from jaxcg.drivers.derivatives.scaling import Scaling, extremes
 
 _TOLERANCE = 8e-3  # of the estimated error; on random systems the true one is then under 2%
 _MOST_SOLVES = 4
+_FULL_REDUCTION = 1e-12  # of the residual in the first solve, or ε if that is larger
+_CORRECTION_REDUCTION = 0.01  # of one direction's share of the residual
 _CURVATURE_SAMPLES = 8
+_SCATTER = 2.5  # times the samples' range, within which a curvature counts as zero
 
 
 class Solution(NamedTuple):
@@ -62,7 +65,7 @@ def solve(
         samples = lax.map(sample, vary(indices, varying_axes(b)))
         curvature = jnp.abs(samples[0])
         # Curvature that is real is the same in every sample, however small it is.
-        flat = end.null | (curvature <= 2.5 * jnp.ptp(samples))
+        flat = end.null | (curvature <= _SCATTER * jnp.ptp(samples))
         along = end.residual + (curvature + eps) * _length(end.x)
         return flat & (along <= 2 * eps**0.5 * _length(vectors.product(units, b)))
 
@@ -85,7 +88,8 @@ def _refine(hessian: Operator, scaling: Scaling, b: Tree, eps: float) -> _Refine
     def one_solve(old: _Refinement) -> _Refinement:
         first = old.solves == 0
         # Rounding is spread over all directions, so a correction must resolve each one's share.
-        reduction = depth * jnp.where(first, max(eps, 1e-12), 0.01 / vectors.size(b) ** 0.5)
+        share = _CORRECTION_REDUCTION / vectors.size(b) ** 0.5
+        reduction = depth * jnp.where(first, max(eps, _FULL_REDUCTION), share)
         found = conjugate_gradients(operator, scaling.precondition, old.doubt, reduction, eps)
         size = _length(old.x)
         small = (found.level <= reduction) & (_length(found.x) <= tolerance(eps) * size)

@@ -14,6 +14,7 @@ from jaxcg._xla.staging import call_compiled
 from jaxcg.checkpoint import codec
 from jaxcg.checkpoint.layout import ScaleByCGState
 from jaxcg.metrics.base import CurvaturePair
+from jaxcg.metrics.lbfgs import Ring
 from jaxcg.rules.products import Rule
 from jaxcg.rules.restart import Restart
 from jaxcg.solver import auto, direction
@@ -92,11 +93,17 @@ def _update(
             ScaleByCGState(count, params, updates, codec.encode_direction(direction)), state
         )
 
-    # What is not finite is skipped; a metric refuses such a pair itself. With no step to read next
-    # time, the direction restarts.
-    skipped = state_with(state.previous_updates, stored._replace(memory=new.memory))
+    # With no step to read next time, the direction restarts.
+    skipped = state_with(state.previous_updates, _with_pairs_of(new, stored))
     finite = jnp.isfinite(vectors.sum_abs(uphill, dtype))
     return select(finite, (uphill, state_with(g, new)), (optax.tree.zeros_like(uphill), skipped))
+
+
+def _with_pairs_of(new: SearchDirection, old: SearchDirection) -> SearchDirection:
+    """Stored pairs are always finite, and to choose between two sets would be to copy them."""
+    if not isinstance(old.memory, Ring):
+        return old
+    return old._replace(memory=old.memory._replace(s=new.memory.s, y=new.memory.y))
 
 
 def _as_taken(old: SearchDirection, g0: Tree, s: Tree) -> tuple[SearchDirection, Array]:

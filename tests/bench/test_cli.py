@@ -12,10 +12,10 @@ import jaxcg
 from jaxcg import bench, problems
 from jaxcg.bench import _compare
 from jaxcg.bench.cli import main
-from tests.test_bench import unoptimised_compiles  # noqa: F401
+from tests.bench.test_bench import unoptimised_compiles  # noqa: F401
 
-PAGE = (Path(__file__).parents[1] / "docs" / "comparing-rules.md").read_text(encoding="utf-8")
-RELEASED = Path(__file__).parent / "data" / "results-0.1.csv"
+PAGE = (Path(__file__).parents[2] / "docs" / "comparing-rules.md").read_text(encoding="utf-8")
+RELEASED = Path(__file__).parents[1] / "data" / "results-0.1.csv"
 PROFILES = {f"profile-{name}" for name in ("iterations", "evaluations", "time")}
 
 

@@ -14,8 +14,8 @@ from jax.sharding import PartitionSpec as P
 from numpy.testing import assert_allclose
 
 import jaxcg
+from tests.drivers.test_optax import stepper
 from tests.functions import rosenbrock
-from tests.test_optax import stepper
 
 pytestmark = pytest.mark.cpu("needs several CPU devices")
 

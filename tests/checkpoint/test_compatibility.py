@@ -3,6 +3,7 @@
 import dataclasses
 import inspect
 import json
+import pickle
 import re
 import subprocess
 import sys
@@ -12,13 +13,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxcg
+from jaxcg.checkpoint import codec
+from tests.drivers.test_optax import stepper
 from tests.functions import START, bowl, rosenbrock
-from tests.test_optax import stepper
 
-PINNED = Path(__file__).parent / "data" / "interface.txt"
+PINNED = Path(__file__).parents[1] / "data" / "interface.txt"
 
 
 def signature(name, function):
@@ -114,6 +118,33 @@ def test_stored_optax_state_goes_on():
     carry = stored("cg", (START, opt.init(START)))
     (x, _), _ = jax.lax.scan(stepper(opt, rosenbrock), carry, length=200)
     assert_allclose(x, 1, atol=1e-6)
+
+
+def test_pickled_states_go_on():
+    states = pickle.loads((PINNED.parent / "states-0.2.pickle").read_bytes())
+    options = {"dense": {}, "pairs": {"memory": 2, "history": True, "maxiter": 99}, "diagonal": {}}
+    for name, state in ((name, states[name]) for name in options):
+        res = jaxcg.Solver(rosenbrock, **options[name]).run(state)
+        assert isinstance(state, jaxcg.State) and state.nit == 5 and res.success
+        assert_allclose(res.x, 1, atol=1e-6)
+    (x, _), _ = jax.lax.scan(stepper(jaxcg.cg(memory=2), rosenbrock), states["cg"], length=200)
+    assert_allclose(x, 1, atol=1e-6)
+
+
+@given(st.integers(0, 2**31))
+def test_the_codec_loses_nothing_of_any_stored_state(seed):
+    rng = np.random.default_rng(seed)
+
+    def fill(leaf):
+        return rng.integers(0, 3 if leaf.dtype != bool else 2, leaf.shape).astype(leaf.dtype)
+
+    state = jax.tree.map(fill, jax.eval_shape(jaxcg.Solver(bowl).init, np.zeros(201)))
+    learnt = np.int32(rng.integers(2**24) + 2**25 * rng.integers(32))
+    state = state._replace(
+        control=state.control._replace(drift=np.float64(rng.choice([-1, 0, 2.5]))),
+        direction=state.direction._replace(memory=state.direction.memory._replace(learnt=learnt)),
+    )
+    jax.tree.map(assert_array_equal, codec.encode(codec.decode(state)), state)
 
 
 LAYERS = [

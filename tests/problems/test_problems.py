@@ -15,7 +15,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from jaxcg import problems
-from tests.test_bench import unoptimised_compiles  # noqa: F401
+from tests.bench.test_bench import unoptimised_compiles  # noqa: F401
 
 ALL = problems.SUITES["all"]
 

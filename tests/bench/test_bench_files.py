@@ -14,7 +14,7 @@ from jaxcg import bench
 from jaxcg.bench import _writer
 
 # Every later release must open this file. Never regenerate it.
-RELEASED = Path(__file__).parent / "data" / "results-0.1.csv"
+RELEASED = Path(__file__).parents[1] / "data" / "results-0.1.csv"
 TEXT = RELEASED.read_text(encoding="utf-8")
 ROWS = list(csv.reader(io.StringIO(TEXT)))
 

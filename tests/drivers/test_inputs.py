@@ -182,6 +182,7 @@ def test_mistakes_are_named(fun, options, words):
         (lambda: jaxcg.Armijo(first_trial="two"), "first_trial"),
         (lambda: jaxcg.ModifiedArmijo(key=0), "key"),
         (lambda: jaxcg.Restart(every=0), "every"),
+        (lambda: jaxcg.Restart(every=10**12), "every"),
         (lambda: jaxcg.Restart(powell=-1), "powell"),
         (lambda: jaxcg.convex_hybrid("hs", "ff"), "Unknown b"),
         (lambda: jaxcg.minimize(bowl, {"name": "x"}), "x0 holds no numbers"),

@@ -12,7 +12,7 @@ from benchmarks.papers import __main__ as driver
 from benchmarks.papers import armijo, scg, textbook
 from benchmarks.papers.experiment import sharing_one_compile
 from jaxcg import bench, problems
-from tests.test_bench import unoptimised_compiles  # noqa: F401
+from tests.bench.test_bench import unoptimised_compiles  # noqa: F401
 
 PAGE = (driver.DOCS / "papers.md").read_text(encoding="utf-8")
 COMMANDS = [

@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import jaxcg
 from jaxcg import RULES, Status
 from tests.functions import convex, random_spd
-from tests.test_rules import any_rule
+from tests.rules.test_rules import any_rule
 
 seeds = st.integers(0, 2**31)
 dtypes = pytest.mark.parametrize("dtype", [np.float32, np.float64])

@@ -15,7 +15,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxcg
 from tests.functions import START, quadratic, random_spd, rosenbrock
-from tests.test_rules import for_all_rules
+from tests.rules.test_rules import for_all_rules
 
 TARGET = np.array([-2.0, 0.5, 3.0])
 

@@ -1,0 +1,90 @@
+"""What the tricks for XLA are meant to do to the compiled program. A JAX upgrade could undo them."""
+
+import logging
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxcg
+from benchmarks.gpu.conditionals import inside_loops
+from tests.functions import rosenbrock
+from tests.xla.compiled import as_on_an_accelerator, kernels
+
+METHODS = {
+    "BFGS": (6, {}),
+    "diagonal": (300, {}),
+    "plain": (300, {"memory": 0, "history": True}),
+    "L-BFGS, bounds": (300, {"bounds": (-2, 0.8)}),
+    "rule over pairs": (6, {"beta": "hfg", "memory": 3, "gtol": 1e-8, "maxfev": 9999}),
+    "Armijo": (6, {"line_search": "armijo"}),
+    "exact": (6, {"beta": "hs", "line_search": "exact"}),
+}
+methods = pytest.mark.parametrize("method", METHODS)
+
+
+def solver(method):
+    n, options = METHODS[method]
+    return lambda x: jaxcg.minimize(rosenbrock, x, **options), np.linspace(-1, 0.5, n)
+
+
+@methods
+def test_a_pass_lowered_for_cuda_has_at_most_one_conditional(method):
+    solve, x0 = solver(method)
+    by_hand = jaxcg.Solver(rosenbrock, **METHODS[method][1])
+    for function in solve, lambda x: by_hand.step(by_hand.init(x), iterations=0).x:
+        loops = 1 if function is solve else 2
+        conditionals, inner_loops = inside_loops(function, x0)
+        assert conditionals <= loops + (loops - 1) * (method == "Armijo") and inner_loops == 0
+
+
+@methods
+def test_an_accelerators_branches_take_the_same_steps(method):
+    solve, x0 = solver(method)
+    with as_on_an_accelerator():
+        plain = solve(x0)
+    found = solve(x0)
+    assert plain.success and found.success
+    assert_allclose(plain.x, found.x, atol=1e-5)
+    assert_allclose(plain.nfev, found.nfev, rtol=0.5)
+
+
+@pytest.mark.cpu("only a CPU gets the kernels")
+def test_all_of_the_solvers_own_scalar_logic_fuses(caplog):
+    jax.clear_caches()
+    with caplog.at_level(logging.INFO, "jaxcg"):
+        for method in METHODS:
+            jax.eval_shape(*solver(method))
+        for rule in jaxcg.RULES:
+            jax.eval_shape(lambda x, r=rule: jaxcg.minimize(rosenbrock, x, beta=r), np.ones(2))
+        assert not caplog.messages
+        jax.eval_shape(lambda: jaxcg.minimize(jnp.cos, 1.0, beta=lambda p: jnp.sin(p.gy)))
+    assert caplog.messages == ["_weigh is not one kernel, because of ['sin']."]
+
+
+@pytest.mark.cpu("it counts the CPU's kernels")
+@pytest.mark.parametrize(("method", "most"), [("BFGS", 45), ("plain", 60), ("diagonal", 75)])
+def test_a_solve_has_few_kernels(method, most):
+    assert kernels(*solver(method)) <= most
+
+
+@pytest.mark.cpu("it reads the CPU's program")
+@pytest.mark.parametrize(
+    ("options", "most"),
+    [
+        ({"memory": 0}, 6.5),
+        ({"beta": "hfg"}, 6.5),
+        ({"beta": "hfg", "bounds": (0, 2)}, 7),
+        ({}, 10),
+    ],
+    ids=str,
+)
+def test_vectors_are_overwritten_in_place(options, most):
+    x = jnp.zeros(100_000)
+    compiled = jax.jit(lambda x: jaxcg.minimize(rosenbrock, x, **options)).lower(x).compile()
+    memory, loop = compiled.memory_analysis(), compiled.as_text().split("\nENTRY")[0]
+    assert memory.temp_size_in_bytes + memory.output_size_in_bytes < most * x.nbytes
+    assert not re.search(r"f64\[100000\]\S* copy\(", loop)
