@@ -22,6 +22,11 @@ def after(count: Array, new: T, old: T) -> T:
     return select(count < 0, old, new)
 
 
+def repeated(compute: Callable[[], T], result: T, cheap: bool) -> T:
+    """`result`, which `compute` gives too. If that is `cheap`, it need never be written out."""
+    return compute() if cheap else result
+
+
 def once(tree: T) -> T:
     """`tree`, computed once. Fused into each consumer, it could be rounded differently in each."""
     return lax.optimization_barrier(tree)

@@ -3,20 +3,37 @@
 import functools
 import itertools
 import math
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
+import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxcg._control import is_split
 from jaxcg._xla.platform import on_cpu
+from jaxcg._xla.sums import is_local
 
 Shapes: TypeAlias = tuple[tuple[int, ...], ...]
 
 
+# Compile time grows with the number of arrays, so many small leaves are packed into one. Large
+# leaves are left alone, which keeps their sharding, and so are few unless they surely have none.
+MANY_LEAVES = 16
+_SMALL_LEAF = 65_536
+
+
+class Slot(NamedTuple):
+    """A leaf of `x0` that is optimised."""
+
+    position: int
+    shape: tuple[int, ...]
+    dtype: np.dtype
+
+
 def split(array: Any, shapes: Shapes) -> list[Any]:
-    """The inverse of `_sums.join`, for a JAX or a NumPy array."""
+    """The inverse of `sums.join`, for a JAX or a NumPy array."""
     if len(shapes) == 1:
         return [array]
     if isinstance(array, np.ndarray) or not on_cpu():
@@ -48,3 +65,27 @@ def _shared_slices(array: Array, shapes: Shapes) -> list[Array]:
 def _tangents(shapes: Shapes, primals: tuple[Array], tangents: tuple[Array]) -> Any:
     # Transposed, plain slices are one concatenation.
     return _shared_slices(*primals, shapes), _slices(*tangents, shapes)
+
+
+def _is_sharded(leaf: Any) -> bool:
+    """Whether `leaf` is known to be split over devices. While tracing, only its type can tell."""
+    if not isinstance(leaf, Array):
+        return False
+    if isinstance(leaf, jax.core.Tracer):
+        return is_split(leaf)
+    return not leaf.sharding.is_fully_replicated
+
+
+def group(slots: list[Slot], leaves: list[Any]) -> tuple[tuple[Slot, ...], ...]:
+    """Which leaves share an array. With many leaves, stored layouts fix this."""
+    # BFGS stores the real and imaginary parts of each array in turn, so those stay apart.
+    alike = all(slot.dtype == slots[0].dtype and slot.dtype.kind != "c" for slot in slots)
+    short = sum(math.prod(slot.shape) for slot in slots) <= _SMALL_LEAF
+    if alike and short and is_local([leaf for leaf in leaves if isinstance(leaf, Array)]):
+        return (tuple(slots),)
+    groups: dict[Any, list[Slot]] = {}
+    for slot in slots:
+        small = math.prod(slot.shape) <= _SMALL_LEAF and not _is_sharded(leaves[slot.position])
+        key = slot.dtype.name if small and len(slots) > MANY_LEAVES else slot.position
+        groups.setdefault(key, []).append(slot)
+    return tuple(map(tuple, groups.values()))

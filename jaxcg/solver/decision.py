@@ -65,7 +65,7 @@ def decide(
     straight_until: Array,
     active: Array,
 ) -> Decision:
-    """A lane that is not `active` is waiting for its batch, and stays as it is."""
+    """Work out both futures, at this iterate and at the next, and choose one."""
     control = before._replace(
         nfev=before.nfev + 1, njev=before.njev + jnp.int32(trial.has_gradient)
     )

@@ -19,6 +19,7 @@ from jaxcg.metrics.base import CurvaturePair, Sample
 from jaxcg.solver import decision as decisions
 from jaxcg.solver import direction, history
 from jaxcg.solver.decision import Decision
+from jaxcg.solver.direction import Turn
 from jaxcg.solver.method import Method
 from jaxcg.solver.state import SolverState
 from jaxcg.solver.trial import Evaluation, Trial, measure
@@ -50,7 +51,13 @@ def take_in(
     fallback: Tree,
     may_branch: bool = True,
 ) -> SolverState:
-    """The state after an evaluation at `next_point`. A lost iterate is replaced by `fallback`."""
+    """The state after an evaluation at `next_point`.
+
+    Args:
+        active: False for a lane that is waiting for its batch, which stays as it is.
+        fallback: Where to go back to if an interpolated iterate proves lost.
+        may_branch: False if the evaluation has used up an accelerator's one conditional.
+    """
     policy, space = method.policy, method.space
     trial = measured(method, state, evaluation)
     straight_until = jnp.asarray(space.straight_until(state.x, state.direction.d), method.dtype)
@@ -81,14 +88,29 @@ def gradient_norm(method: Method, x: Tree, g: Tree) -> Array:
     return vectors.norm(method.space.gradient(x, g), method.norm, method.dtype)
 
 
-def _move(method: Method, trial: Evaluation, decision: Decision, state: SolverState) -> SolverState:
-    """Make the trial, or the jump from it, the iterate, and turn to a new direction."""
-    space, metric, ratio = method.space, method.directions.metric, decision.ratio
-    interpolation = method.policy.interpolation
-    old, new = (state.x, state.g), (trial.x, trial.g)
-    g, s, y = interpolation.stretched(ratio, trial.g, *vectors.difference(new, old))
-    x = trial.x  # a jump keeps to a straight piece of the path, along which the space is the same
-    turn = direction.turn(
+def _move(method: Method, at: Evaluation, decision: Decision, state: SolverState) -> SolverState:
+    """Make the trial point, or the jump from it, the iterate, and take up the new direction."""
+    space, metric = method.space, method.directions.metric
+    turn = _turn(method, at, decision, state)
+    old = state.x, state.g
+    reached = method.policy.interpolation.onward(decision.ratio, old, (at.x, at.g))
+    x, g = buffers.after(turn.summary.age, reached, old)
+
+    def preconditioned() -> Tree:
+        counted = vectors.scale(decision.step.scale, space.gradient(x, g))
+        return space.admissible(x, g, metric.apply(turn.memory, counted))
+
+    turn = turn._replace(z=buffers.repeated(preconditioned, turn.z, metric.is_elementwise))
+    turned = turn.from_direction(space.transport(x, state.direction.d))
+    return state._replace(x=x, g=g, aux=at.aux, direction=turned)
+
+
+def _turn(method: Method, at: Evaluation, decision: Decision, state: SolverState) -> Turn:
+    # A jump keeps to a straight piece of the path, so the space there is as at the trial point.
+    space, x = method.space, at.x
+    s, y = vectors.difference((at.x, at.g), (state.x, state.g))
+    g, s, y = method.policy.interpolation.stretched(decision.ratio, at.g, s, y)
+    return direction.turn(
         method.directions,
         state.direction._replace(summary=decision.direction),
         decision.step,
@@ -96,24 +118,19 @@ def _move(method: Method, trial: Evaluation, decision: Decision, state: SolverSt
         CurvaturePair(*space.curvature_pair(x, g, s, y)),
         admissible=functools.partial(space.admissible, x, g),
     )
-    x, g = buffers.after(turn.summary.age, interpolation.onward(ratio, old, new), old)
-    if metric.is_elementwise:
-        z = metric.apply(turn.memory, vectors.scale(decision.step.scale, space.gradient(x, g)))
-        turn = turn._replace(z=space.admissible(x, g, z))
-    turned = turn.from_direction(space.transport(x, state.direction.d))
-    return state._replace(x=x, g=g, aux=trial.aux, direction=turned)
 
 
 def _show_to_metric(
-    method: Method, state: SolverState, trial: Evaluation, decision: Decision
+    method: Method, state: SolverState, at: Evaluation, decision: Decision
 ) -> SolverState:
+    """For a metric that samples steps. The others are updated in `direction.turn`."""
     step = decision.step
 
     def pair() -> CurvaturePair:
         # The step as it was meant: a move lost to rounding would shrink that variable's weight.
         s = vectors.scale(step.step, state.direction.d)
-        y = vectors.scale(decision.ratio, vectors.difference(trial.g, state.g))
-        return CurvaturePair(*method.space.curvature_pair(trial.x, trial.g, s, y))
+        y = vectors.scale(decision.ratio, vectors.difference(at.g, state.g))
+        return CurvaturePair(*method.space.curvature_pair(at.x, at.g, s, y))
 
     # The slopes give `s·y`, unless the step may have left the line.
     sy = jnp.where(step.restart, 0, step.step * (step.slope - decision.direction.line.slope))

@@ -99,7 +99,7 @@ def test_a_new_metric():
     res = run(
         problem, x, directions=dataclasses.replace(problem.method.directions, metric=Secant())
     )
-    assert res.success and res.nit == 2
+    assert res.success and res.nit <= 3  # steepest descent would need thousands
 
 
 @seam

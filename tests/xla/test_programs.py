@@ -1,4 +1,4 @@
-"""What the tricks for XLA are meant to do to the compiled program. A JAX upgrade could undo them."""
+"""What the tricks for XLA do to the compiled program. A JAX upgrade could undo them."""
 
 import logging
 import re
@@ -26,30 +26,31 @@ METHODS = {
 methods = pytest.mark.parametrize("method", METHODS)
 
 
-def solver(method):
+def solver(method, **more):
     n, options = METHODS[method]
-    return lambda x: jaxcg.minimize(rosenbrock, x, **options), np.linspace(-1, 0.5, n)
+    return lambda x: jaxcg.minimize(rosenbrock, x, **options | more), np.linspace(-1, 0.5, n)
 
 
 @methods
 def test_a_pass_lowered_for_cuda_has_at_most_one_conditional(method):
-    solve, x0 = solver(method)
-    by_hand = jaxcg.Solver(rosenbrock, **METHODS[method][1])
-    for function in solve, lambda x: by_hand.step(by_hand.init(x), iterations=0).x:
-        loops = 1 if function is solve else 2
-        conditionals, inner_loops = inside_loops(function, x0)
-        assert conditionals <= loops + (loops - 1) * (method == "Armijo") and inner_loops == 0
+    conditionals, inner_loops = inside_loops(*solver(method))
+    assert conditionals <= 1 and inner_loops == 0
+
+
+def test_so_has_a_pass_that_may_pause():
+    by_hand = jaxcg.Solver(rosenbrock)
+    assert inside_loops(by_hand.step, jax.eval_shape(by_hand.init, np.zeros(300))) == [1, 0]
 
 
 @methods
 def test_an_accelerators_branches_take_the_same_steps(method):
-    solve, x0 = solver(method)
+    solve, x0 = solver(method, history=True, maxiter=5000)
     with as_on_an_accelerator():
         plain = solve(x0)
     found = solve(x0)
     assert plain.success and found.success
     assert_allclose(plain.x, found.x, atol=1e-5)
-    assert_allclose(plain.nfev, found.nfev, rtol=0.5)
+    assert_allclose(plain.history.fun[:12], found.history.fun[:12], rtol=1e-7)
 
 
 @pytest.mark.cpu("only a CPU gets the kernels")

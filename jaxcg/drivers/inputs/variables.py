@@ -1,8 +1,7 @@
 """Between `x0` as a user writes it and the list of float arrays that the solver works on."""
 
 import dataclasses
-import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.core
@@ -11,26 +10,12 @@ import numpy as np
 from jax import Array
 
 from jaxcg._checks import is_traced, static
-from jaxcg._control import is_split
 from jaxcg._vectors import Tree
 from jaxcg._xla import packing
 from jaxcg._xla.fingerprint import Keyed
-from jaxcg._xla.sums import is_local, join
+from jaxcg._xla.sums import join
 from jaxcg.drivers.inputs.leaves import NUMBER, children, is_leaf, which_vary
 from jaxcg.solver.result import Result
-
-# Compile time grows with the number of arrays, so many small leaves are packed into one. Large
-# leaves are left alone, which keeps their sharding, and so are few unless they surely have none.
-_MANY_LEAVES = 16
-_SMALL_LEAF = 65_536
-
-
-class _Slot(NamedTuple):
-    """A leaf of `x0` that is optimised."""
-
-    position: int
-    shape: tuple[int, ...]
-    dtype: np.dtype
 
 
 @jax.tree_util.register_dataclass
@@ -41,19 +26,19 @@ class Variables:
     fixed_arrays: dict[int, Any]
     fixed_objects: tuple[tuple[int, Keyed], ...] = static()
     structure: Any = static()
-    groups: tuple[tuple[_Slot, ...], ...] = static()  # one group per array of the solver
+    groups: tuple[tuple[packing.Slot, ...], ...] = static()  # one group per array of the solver
 
     @property
     def stored_apart(self) -> packing.Shapes | None:
         """The shapes of a few leaves that share one array. A `Solver`'s state keeps them apart."""
-        few = len(self.groups) == 1 and 1 < len(self.groups[0]) <= _MANY_LEAVES
+        few = len(self.groups) == 1 and 1 < len(self.groups[0]) <= packing.MANY_LEAVES
         return tuple(slot.shape for slot in self.groups[0]) if few else None
 
     def pack(self, tree: Tree) -> list[Array]:
         """The variable leaves of a tree shaped like `x0`, in their dtypes."""
         leaves = self.structure.flatten_up_to(tree)
 
-        def entry(slot: _Slot) -> Array:
+        def entry(slot: packing.Slot) -> Array:
             array = as_array(leaves[slot.position], slot.dtype)
             if array.shape != slot.shape and {array.shape, slot.shape} == {(), (1,)}:
                 return array.reshape(slot.shape)  # SciPy does not tell these apart
@@ -67,7 +52,7 @@ class Variables:
         """As `pack`, for a pytree prefix of `x0` whose leaves broadcast. `None` is `missing`."""
         entries = _spread(prefix, self.structure.unflatten(range(self.structure.num_leaves)))
 
-        def entry(slot: _Slot, packed: bool) -> Array:
+        def entry(slot: packing.Slot, packed: bool) -> Array:
             array = as_array(filled(entries[slot.position], missing), slot.dtype)
             array = array.reshape(()) if array.size == 1 else array
             if array.ndim == 0 and not packed:
@@ -142,33 +127,10 @@ def read_start(x0: Tree) -> tuple[Variables, list[Array]]:
         if varies:
             dtype = jnp.result_type(leaf)
             dtype = dtype if jnp.issubdtype(dtype, jnp.inexact) else jnp.result_type(float)
-            slots.append(_Slot(index, jnp.shape(leaf), dtype))
+            slots.append(packing.Slot(index, jnp.shape(leaf), dtype))
         elif isinstance(leaf, Array):
             arrays[index] = leaf
         else:
             objects.append((index, Keyed(leaf)))
-    variables = Variables(arrays, tuple(objects), structure, _group(slots, leaves))
+    variables = Variables(arrays, tuple(objects), structure, packing.group(slots, leaves))
     return variables, variables.pack(x0)
-
-
-def _is_sharded(leaf: Any) -> bool:
-    """Whether `leaf` is known to be split over devices. While tracing, only its type can tell."""
-    if not isinstance(leaf, Array):
-        return False
-    if isinstance(leaf, jax.core.Tracer):
-        return is_split(leaf)
-    return not leaf.sharding.is_fully_replicated
-
-
-def _group(slots: list[_Slot], leaves: list[Any]) -> tuple[tuple[_Slot, ...], ...]:
-    # `Dense` stores the real and imaginary parts of each array in turn, so those stay apart.
-    alike = all(slot.dtype == slots[0].dtype and slot.dtype.kind != "c" for slot in slots)
-    short = sum(math.prod(slot.shape) for slot in slots) <= _SMALL_LEAF
-    if alike and short and is_local([leaf for leaf in leaves if isinstance(leaf, Array)]):
-        return (tuple(slots),)
-    groups: dict[Any, list[_Slot]] = {}
-    for slot in slots:
-        small = math.prod(slot.shape) <= _SMALL_LEAF and not _is_sharded(leaves[slot.position])
-        key = slot.dtype.name if small and len(slots) > _MANY_LEAVES else slot.position
-        groups.setdefault(key, []).append(slot)
-    return tuple(map(tuple, groups.values()))
