@@ -62,7 +62,6 @@ def decide(
     before: Control,
     direction: DirectionSummary,
     trial: Trial,
-    straight_until: Array,
     active: Array,
 ) -> Decision:
     """Work out both futures, at this iterate and at the next, and choose one."""
@@ -71,7 +70,7 @@ def decide(
     )
     control, lost = policy.interpolation.review(control, trial)
     taken, stayed = _stay(policy, control, trial)
-    jump = policy.interpolation.jump(policy.limits, control, trial, direction.age, straight_until)
+    jump = policy.interpolation.jump(policy.limits, control, trial, direction.age)
     moves = (taken & jnp.logical_not(lost)) | (jump.ratio != 1)
     after = like(select(moves, _arrive(policy, control, jump), stayed), control)
     after = select(active, policy.limits.apply(after), before)

@@ -58,9 +58,7 @@ class Interpolation:
     def cut_short(self, control: Control, judged: Search) -> Search:
         return judged
 
-    def jump(
-        self, limits: Limits, control: Control, trial: Trial, age: Array, straight_until: Array
-    ) -> Jump:
+    def jump(self, limits: Limits, control: Control, trial: Trial, age: Array) -> Jump:
         return Jump(jnp.ones_like(trial.value), trial, control.estimate, jnp.asarray(False))
 
     def onward(self, ratio: Array, old: Tree, new: Tree) -> Tree:
@@ -90,9 +88,7 @@ class OnQuadratics(Interpolation):
         misled = control.interpolated & searching & (judged.trials >= _MOST_TRIALS)
         return end(judged, misled, Outcome.FAILED, judged.best_step)
 
-    def jump(
-        self, limits: Limits, control: Control, trial: Trial, age: Array, straight_until: Array
-    ) -> Jump:
+    def jump(self, limits: Limits, control: Control, trial: Trial, age: Array) -> Jump:
         search, old = control.search, control.estimate
         decrease, misfit = -search.step * search.origin.slope, _misfit(search, trial)
         secant = search.origin.slope / (search.origin.slope - trial.slope)
@@ -100,6 +96,8 @@ class OnQuadratics(Interpolation):
         drift = jnp.abs(1 - secant) * old.drift + secant
         may_end = trial.meets_threshold | (control.nit + 1 >= limits.maxiter)
         may_end |= ~limits.has_evaluations(control, 2)
+        further = jnp.maximum(secant - 1, 0) * search.step
+        is_straight = ~trial.is_past_corner & (further * jnp.sqrt(trial.nearness) < 1)
         jumps = (
             control.is_in(Phase.SEARCH)
             & ~(old.abandoned | control.after_check | may_end)
@@ -107,7 +105,7 @@ class OnQuadratics(Interpolation):
             & (secant > max(self.eps**0.25, 0 if self.for_cg else _SHORTEST_JUMP))
             & (secant != 1)
             & ((secant < 1) | ~has_met_edge(search))
-            & (jnp.maximum(secant, 1) * search.step < straight_until)
+            & is_straight
             & (drift < min(_MOST_DRIFT, self.eps**-0.25))
         )
         ratio = jnp.where(jumps, secant, 1)

@@ -60,10 +60,7 @@ def take_in(
     """
     policy, space = method.policy, method.space
     trial = measured(method, state, evaluation)
-    straight_until = jnp.asarray(space.straight_until(state.x, state.direction.d), method.dtype)
-    decision = decisions.decide(
-        policy, state.control, state.direction.summary, trial, straight_until, active
-    )
+    decision = decisions.decide(policy, state.control, state.direction.summary, trial, active)
 
     def check(state: SolverState) -> SolverState:
         now = state._replace(control=decision.control)
@@ -81,7 +78,8 @@ def take_in(
 
 def measured(method: Method, state: SolverState, evaluation: Evaluation) -> Trial:
     threshold = method.policy.termination.threshold(state.control.test)
-    return measure(method.space, evaluation, state.direction.d, threshold, method.norm)
+    look_ahead = method.policy.interpolation.is_used
+    return measure(method.space, evaluation, state.direction.d, threshold, method.norm, look_ahead)
 
 
 def gradient_norm(method: Method, x: Tree, g: Tree) -> Array:

@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -27,6 +28,7 @@ class Trial(NamedTuple):
     x_sum: Array  # Σ|x|
     excess: Array  # positive if the gradient's norm is above the threshold
     shed: Array  # positive if the path has turned a corner
+    nearness: Array  # the path is straight for a further step of at least `nearness**-0.5`
     has_gradient: Array | bool
 
     @property
@@ -43,26 +45,33 @@ class Trial(NamedTuple):
         return self.shed > 0
 
 
-def measure(space: Space, at: Evaluation, d: Tree, threshold: Array, norm: float) -> Trial:
+def measure(
+    space: Space, at: Evaluation, d: Tree, threshold: Array, norm: float, look_ahead: bool = False
+) -> Trial:
     """All of them are sums, so that across devices they share one all-reduce."""
-    dtype, lost = threshold.dtype, space.lost_at_corners(at.x, d)
+    passed = space.corners_passed(at.x, d)
+    ahead = space.corners_ahead(at.x, d) if look_ahead else None
+    squares = None if ahead is None else jax.tree.map(jnp.square, ahead)
 
-    def terms(x: Array, g: Array, velocity: Array, counted: Array, *lost: Array) -> list[Array]:
-        excess = _excess(counted, threshold, norm)
-        return [
-            vectors.inner(g, velocity),
-            jnp.abs(counted),
-            jnp.abs(x),
-            excess,
-            *map(jnp.abs, lost),
-        ]
+    def terms(x: Array, g: Array, velocity: Array, counted: Array, *corners: Array) -> list[Array]:
+        excess, sizes = _excess(counted, threshold, norm), map(jnp.abs, (counted, x, *corners))
+        return [vectors.inner(g, velocity), excess, *sizes]
 
-    trees = [at.x, at.g, space.velocity(at.x, d), space.gradient(at.x, at.g)]
-    trees += [] if lost is None else [lost]
-    slope, g_sum, x_sum, excess, *shed = vectors.totals(terms, *trees, dtype=dtype)
-    excess = excess if norm == jnp.inf else excess - 1
-    shed = shed[0] if shed else jnp.zeros((), dtype)
-    return Trial(at.value.astype(dtype), slope, g_sum, x_sum, excess, shed, at.has_gradient)
+    trees = at.x, at.g, space.velocity(at.x, d), space.gradient(at.x, at.g), passed, squares
+    given = (tree for tree in trees if tree is not None)
+    slope, excess, g_sum, x_sum, *corners = vectors.totals(terms, *given, dtype=threshold.dtype)
+    zero = jnp.zeros_like(slope)
+    nearness = zero if ahead is None else corners[-1]
+    return Trial(
+        value=at.value.astype(threshold.dtype),
+        slope=slope,
+        g_sum=g_sum,
+        x_sum=x_sum,
+        excess=excess if norm == jnp.inf else excess - 1,
+        shed=zero if passed is None else corners[0],
+        nearness=nearness if space.is_straight else zero + jnp.inf,
+        has_gradient=at.has_gradient,
+    )
 
 
 def _excess(g: Array, threshold: Array, order: float) -> Array:

@@ -1,7 +1,7 @@
 """What the solver asks of a space. Each kind is a pytree, so its parameters may be traced."""
 
 import abc
-from typing import Any
+from typing import Any, ClassVar
 
 from jax import Array
 
@@ -10,6 +10,8 @@ from jaxcg._vectors import Tree
 
 class Space(abc.ABC):
     """A search follows the path `α -> retract(x, α, d)`. A `g` is the objective's own gradient."""
+
+    is_straight: ClassVar[bool] = False  # whether that path is a line, between any corners
 
     @abc.abstractmethod
     def retract(self, x: Tree, step: Array, d: Tree) -> Tree:
@@ -39,13 +41,13 @@ class Space(abc.ABC):
         """The pair at `x`, from the plain differences `s = x − x₀` and `y = g − g₀`."""
         return s, y
 
-    def lost_at_corners(self, x: Tree, d: Tree) -> Tree | None:
+    def corners_passed(self, x: Tree, d: Tree) -> Tree | None:
         """The part of `d` that the path has shed on its way to `x`; `None` if paths are smooth."""
         return None
 
-    def straight_until(self, x: Tree, d: Tree) -> Array | float:
-        """The step up to which the path is `x + α d`."""
-        return 0.0
+    def corners_ahead(self, x: Tree, d: Tree) -> Tree | None:
+        """For each variable, one over the further step at which its path turns a corner."""
+        return None
 
     def motion(self, x: Tree, g: Tree, dot: Any) -> Tree:
         """For a space with parameters: how their change `dot` carries a solution `x` along."""

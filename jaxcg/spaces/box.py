@@ -24,6 +24,8 @@ class Box(Space):
     lower: Tree
     upper: Tree
 
+    is_straight = True
+
     def retract(self, x: Tree, step: Array, d: Tree) -> Tree:
         return jax.tree.map(jnp.clip, vectors.advance(x, step, d), self.lower, self.upper)
 
@@ -41,16 +43,15 @@ class Box(Space):
         involved = jax.tree.map(lambda free, s: free | (s != 0), self.is_free(x, g), s)
         return s, vectors.masked(involved, y)
 
-    def lost_at_corners(self, x: Tree, d: Tree) -> Tree:
+    def corners_passed(self, x: Tree, d: Tree) -> Tree:
         return vectors.difference(d, self.velocity(x, d))
 
-    def straight_until(self, x: Tree, d: Tree) -> Array:
-        def haste(x: Array, d: Array, lower: Array, upper: Array) -> Array:
+    def corners_ahead(self, x: Tree, d: Tree) -> Tree:
+        def nearness(x: Array, d: Array, lower: Array, upper: Array) -> Array:
             gap = vectors.difference(jnp.where(d > 0, upper, lower), x)
             return d / jnp.where(d == 0, 1, gap)
 
-        hastes = jax.tree.map(haste, x, d, self.lower, self.upper)
-        return 1 / vectors.norm(hastes, jnp.inf, vectors.scalar_dtype(x))
+        return jax.tree.map(nearness, x, d, self.lower, self.upper)
 
     def motion(self, x: Tree, g: Tree, dot: "Box") -> Tree:
         """A variable that is held moves with its bound."""

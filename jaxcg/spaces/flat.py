@@ -1,7 +1,6 @@
 """No constraints."""
 
 import dataclasses
-import math
 
 import jax
 from jax import Array
@@ -14,11 +13,10 @@ from jaxcg.spaces.base import Space
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Flat(Space):
+    is_straight = True
+
     def retract(self, x: Tree, step: Array, d: Tree) -> Tree:
         return vectors.advance(x, step, d)
 
     def project(self, x: Tree, g: Tree, v: Tree) -> Tree:
         return v
-
-    def straight_until(self, x: Tree, d: Tree) -> float:
-        return math.inf

@@ -29,7 +29,9 @@ def test_new_values_need_no_new_compile(compiles):
             lambda x, c: distance(x, c), np.array(5.0), (np.float64(4),), gtol=jnp.array(1e-8)
         )
 
-    jnp.array(2.0), jnp.asarray(jnp.array(2.0), float), jnp.asarray(np.array(2.0), float)
+    for precision in (None, "highest"):  # JAX compiles its own conversions for each setting
+        with jax.default_matmul_precision(precision):
+            jnp.array(2.0), jnp.asarray(jnp.array(2.0), float), jnp.asarray(np.array(2.0), float)
     runs = solves()
     first = next(runs)
     assert compiles
