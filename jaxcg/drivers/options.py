@@ -28,7 +28,7 @@ from jaxcg.solver.objective import Objective
 from jaxcg.solver.precision import epsilon
 from jaxcg.solver.result import Result
 from jaxcg.solver.termination import DefaultTest, GradientTest
-from jaxcg.spaces import Flat
+from jaxcg.spaces import Box, Flat
 
 _ITERATIONS_PER_VARIABLE, _FEWEST_ITERATIONS, _MOST_ITERATIONS = 20, 10_000, 1_000_000  # by default
 _LARGEST_COUNT = 2**31 - 2
@@ -107,7 +107,10 @@ class Options:
             vectors.scalar_dtype(types),
             vectors.coarsest_dtype(types),
         )
-        preconditioner, bounded = self.preconditioner, self.bounds is not None
+        space = Flat() if self.bounds is None else read_bounds(self.bounds, variables, x)
+        # A stored layout goes by whether bounds were given, even infinite ones.
+        bounded = self.bounds is not None if checkpointed else isinstance(space, Box)
+        preconditioner = self.preconditioner
         if preconditioner is not None:
             preconditioner = read_preconditioner(preconditioner, variables, x)
         directions = auto.choose_directions(
@@ -123,7 +126,7 @@ class Options:
         policy = Policy(
             line_search=in_dtype(search, dtype),
             interpolation=auto.choose_interpolation(
-                search, directions, self.restart, epsilon(precision)
+                search, directions, self.restart, space, epsilon(precision)
             ),
             termination=termination,
             limits=Limits(
@@ -132,7 +135,6 @@ class Options:
             n=as_scalar(n, dtype),
             precision=precision,
         )
-        space = read_bounds(self.bounds, variables, x) if bounded else Flat()
         history_length = int(maxiter) + 1 if self.history else 0
         return Method(space, directions, policy, float(self.norm), history_length)
 

@@ -33,6 +33,7 @@ _STRIDE = 4  # iterations between samples, once the weights have settled
 _SETTLED = 32  # iterations without a change; until then every step is a sample
 _DECAY = 0.9  # per sample, of the sums of squares
 _LARGEST_CHANGE = 10.0  # of a weight in one review
+_LIFETIME = 256  # iterations; weights shape the steps that judge them, so bad ones can persist
 _MANY_CHANGES = 16
 _WARY_GAIN = 8.0  # in place of `weights.LEAST_GAIN`
 _ROUNDING = 0.01  # misfits this close count as equal
@@ -120,7 +121,8 @@ def _review(
     least_gain = jnp.where(old.tenure.wary, _WARY_GAIN, weights.LEAST_GAIN)
     adopt = ~reset & (misfit > left * jnp.maximum(left, least_gain))
     harmful = ~(misfit <= (1 + _ROUNDING) * unweighted)
-    drop = harmful | reset
+    expired = (old.tenure.age > _LIFETIME) & (misfit < (1 - _ROUNDING) * unweighted)
+    drop = harmful | reset | expired
 
     # Only their ratios matter, so their level would drift. It is held to that of no weights.
     proposed = vectors.scale(jnp.sqrt(new_sws / ss) * jnp.sqrt(yy / new_ywy), proposed)

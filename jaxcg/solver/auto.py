@@ -24,6 +24,7 @@ from jaxcg.rules.products import Products, Rule, coefficients
 from jaxcg.rules.restart import Restart, keeps_to_plane, lost_orthogonality, own_restart
 from jaxcg.solver.direction import Directions
 from jaxcg.solver.interpolation import Interpolation, OnQuadratics
+from jaxcg.spaces import Box, Space
 
 # Stored layouts fix these. Numbers of variables up to which each metric is held:
 _MOST_DENSE = 200  # n² numbers
@@ -97,9 +98,11 @@ def choose_search(
 
 
 def choose_interpolation(
-    search: LineSearch, directions: Directions, restart: Restart | None, eps: float
+    search: LineSearch, directions: Directions, restart: Restart | None, space: Space, eps: float
 ) -> Interpolation:
-    if not isinstance(search, InteriorWolfe):
+    # CG cannot do without exact steps. Among bounds, a quasi-Newton method gains nothing by them.
+    needless = directions.rule is None and isinstance(space, Box)
+    if needless or not isinstance(search, InteriorWolfe):
         return Interpolation()
     return OnQuadratics(eps, for_cg=restart is None and directions.rule is not None)
 

@@ -30,7 +30,8 @@ class Decision(NamedTuple):
     goes_back: Array  # whether it shows that the iterate is lost
     checks: Array  # whether the termination test is to name the next direction
     blocked: Array  # whether the edge of the domain cut its search short
-    ratio: Array  # as in `Jump`
+    ratio: Array  # this and the next are the jump's
+    error: Array
     direction: DirectionSummary  # along which the step was taken
     step: StepSummary
     last: LastStep  # what the next search's first trial goes by
@@ -83,6 +84,7 @@ def decide(
         checks=active & after.running & after.is_in(Phase.CHECK),
         blocked=searched & searches.has_met_edge(before.search),
         ratio=jump.ratio,
+        error=jump.error,
         direction=direction,
         step=step,
         last=LastStep.along(direction.line, jnp.where(searched, step.step, 0), step.slope),
@@ -97,6 +99,7 @@ def aim(policy: Policy, decision: Decision, new: DirectionSummary) -> Control:
     step = first_trial(policy.line_search.first_trial, new.line, decision.last)
     step = jnp.where(control.is_in(Phase.SEARCH), step, control.search.step)
     aimed = control._replace(search=searches.aimed(control.search, new.line.slope, step))
+    aimed = policy.interpolation.doubted(aimed, decision.error, new.gg, decision.direction.gg)
     return select(decision.moves, aimed, control)
 
 

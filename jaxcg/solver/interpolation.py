@@ -31,7 +31,8 @@ _MOST_DRIFT = 50  # on an ill-conditioned quadratic, CG suffers from errors far 
 _MOST_TRIALS = 6  # from an interpolated origin, which may be too wrong for any step to be accepted
 _MISFIT = 1e-3  # allowed, as a share of the predicted decrease
 _CG_MISFIT, _MOST_CG_MISFIT = 3e-3, 0.1  # the same for CG
-_SHORTEST_JUMP = 1e-3  # of a quasi-Newton step; a shorter one cancels
+_LEAST_QUASI_NEWTON_SHARE = 1e-3
+_ERROR_MARGIN = 10  # a gradient within this many times its error has cancelled
 _STALE_GAIN = 0.03  # of the worst misfit
 
 
@@ -41,6 +42,7 @@ class Jump(NamedTuple):
     ratio: Array  # the step there over the trial's step: 1 if there is no jump
     trial: Trial  # as it is there
     estimate: Estimate
+    error: Array  # of the slope there, as a share of the origin's
     stale: Array  # whether the direction should be dropped
 
 
@@ -59,7 +61,8 @@ class Interpolation:
         return judged
 
     def jump(self, limits: Limits, control: Control, trial: Trial, age: Array) -> Jump:
-        return Jump(jnp.ones_like(trial.value), trial, control.estimate, jnp.asarray(False))
+        one = jnp.ones_like(trial.value)
+        return Jump(one, trial, control.estimate, jnp.zeros_like(one), jnp.asarray(False))
 
     def onward(self, ratio: Array, old: Tree, new: Tree) -> Tree:
         """The point or gradient that the jump reaches, from the iterate's and the trial's."""
@@ -68,6 +71,10 @@ class Interpolation:
     def stretched(self, ratio: Array, g: Tree, s: Tree, y: Tree) -> tuple[Tree, Tree, Tree]:
         """The same for the trial's gradient and its differences from the iterate."""
         return g, s, y
+
+    def doubted(self, control: Control, error: Array, gg: Array, g0g0: Array) -> Control:
+        """`control`, asking for the new iterate to be evaluated if its gradient is unsafe."""
+        return control
 
 
 @jax.tree_util.register_dataclass
@@ -102,7 +109,7 @@ class OnQuadratics(Interpolation):
             control.is_in(Phase.SEARCH)
             & ~(old.abandoned | control.after_check | may_end)
             & (misfit <= self._allowed_misfit(secant) * decrease)
-            & (secant > max(self.eps**0.25, 0 if self.for_cg else _SHORTEST_JUMP))
+            & (secant > self._least_share)
             & (secant != 1)
             & ((secant < 1) | ~has_met_edge(search))
             & is_straight
@@ -115,14 +122,15 @@ class OnQuadratics(Interpolation):
         )
         estimate = old._replace(drift=jnp.where(jumps, drift, 0))
         if not self.for_cg:
-            return Jump(ratio, there, estimate, jnp.asarray(False))
+            return Jump(ratio, there, estimate, jnp.zeros_like(ratio), jnp.asarray(False))
 
         # After steps on which the function was not quadratic, CG converges only linearly even where
         # it is. Powell's test does not notice, but the values do. A quadratic has no misfit, so
         # linear CG is never interrupted.
         worst = jnp.maximum(misfit, jnp.where(age > 0, old.worst_misfit, 0))
         stale = ratio * decrease < _STALE_GAIN * worst
-        return Jump(ratio, there, estimate._replace(worst_misfit=worst), stale)
+        error = 6 * ratio * jnp.abs(1 - ratio) * (misfit / decrease)  # if the line is a cubic
+        return Jump(ratio, there, estimate._replace(worst_misfit=worst), error, stale)
 
     def onward(self, ratio: Array, old: Tree, new: Tree) -> Tree:
         def between(old: Array, new: Array) -> Array:
@@ -133,6 +141,17 @@ class OnQuadratics(Interpolation):
 
     def stretched(self, ratio: Array, g: Tree, s: Tree, y: Tree) -> tuple[Tree, Tree, Tree]:
         return vectors.combine(1, g, ratio - 1, y), vectors.scale(ratio, s), vectors.scale(ratio, y)
+
+    def doubted(self, control: Control, error: Array, gg: Array, g0g0: Array) -> Control:
+        # A gradient that has cancelled is mostly error, more so across the line.
+        least = jnp.maximum(_ERROR_MARGIN * error, self._least_share)
+        return select(control.interpolated & (gg < least**2 * g0g0), control.asking_for(0), control)
+
+    @property
+    def _least_share(self) -> float:
+        """How small an interpolated step or gradient may be, beside those that it came from."""
+        # Evaluating the gradient afresh restarts CG, while BFGS loses nothing.
+        return max(self.eps**0.25, 0 if self.for_cg else _LEAST_QUASI_NEWTON_SHARE)
 
     def _allowed_misfit(self, secant: Array) -> Array:
         if not self.for_cg:

@@ -98,7 +98,7 @@ def test_linear_cg_is_left_alone_where_there_is_no_scale():
         return jnp.sum(jnp.diff(jnp.pad(x, 1)) ** 2) / 2 - x[0]
 
     res = jaxcg.minimize(energy, np.zeros(n))
-    assert res.success and res.nit <= n + 2  # the last two clear the rounding errors
+    assert res.success and res.nit <= n + 1
     assert_allclose(res.x, np.arange(n, 0, -1) / (n + 1), atol=1e-6)
 
 

@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxcg
 from jaxcg import Status
+from tests.functions import rosenbrock
 from tests.hard_cases.test_walls import assert_sound, barrier, centres
 
 STIFFNESS = np.r_[np.linspace(1, 2, 270), np.geomspace(1e2, 1e9, 30)]
@@ -32,16 +33,29 @@ def test_a_watched_solve_takes_the_same_steps(options):
     assert_array_equal(watched.x, plain.x)
 
 
-@pytest.mark.parametrize("bound", [np.inf, 1e3])
-def test_bounds_that_are_never_met_cost_little(bound):
-    plain, boxed = solve(), solve(bounds=(-bound, bound))
-    assert boxed.success and int(boxed.nfev) < 1.25 * int(plain.nfev)  # rounding moves it a tenth
+@pytest.mark.parametrize("n", [6, 300])
+def test_infinite_bounds_are_no_bounds(n):
+    def solve(**options):
+        return jaxcg.minimize(rosenbrock, np.linspace(-1, 0, n), **options)
+
+    for bounds in (-np.inf, np.inf), [(None, None)] * n:
+        assert_array_equal(solve(bounds=bounds).x, solve().x)
+
+
+def test_cg_loses_little_to_bounds_that_it_never_meets():
+    boxed = jax.jit(lambda bound: solve(bounds=(-bound, bound)))
+    for res in boxed(np.inf), boxed(1e3):
+        assert res.success and int(res.nfev) < 1.25 * int(solve().nfev)  # rounding moves it a tenth
 
 
 def test_interpolation_stays_inside_the_box():
     seen = []
     res = jaxcg.minimize(
-        lambda x: jnp.sum((x - 100) ** 2), np.zeros(2), bounds=(None, 7), callback=seen.append
+        lambda x: jnp.sum((x - 100) ** 2),
+        np.zeros(2),
+        bounds=(None, 7),
+        memory=0,
+        callback=seen.append,
     )
     assert res.success and res.x.tolist() == [7, 7] and max(it.x.max() for it in seen) == 7
 

@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxcg._checks import is_traced
 from jaxcg.drivers.inputs.variables import Variables, filled
-from jaxcg.spaces.box import Box
+from jaxcg.spaces import Box, Flat, Space
 
 _SPELLING = "bounds must be (lower, upper), a scipy.optimize.Bounds, or one (min, max) per variable"
 _MOST_PAIRS = 10_000_000  # an iterator may have no end
@@ -36,7 +36,7 @@ def materialised(bounds: Any) -> Any:
     return _Pairs(entries) if plain and _are_pairs(entries) else entries
 
 
-def read_bounds(bounds: Any, variables: Variables, x: list[Array]) -> Box:
+def read_bounds(bounds: Any, variables: Variables, x: list[Array]) -> Space:
     if any(map(jnp.iscomplexobj, x)):
         raise TypeError(
             "bounds cannot apply to complex leaves of x0, which have no order. Optimise the real "
@@ -50,7 +50,17 @@ def read_bounds(bounds: Any, variables: Variables, x: list[Array]) -> Box:
             f"Each side of bounds must be None, or broadcast to x0 as an array or a prefix: {error}"
         ) from error
     _check_values(box)
-    return box
+    return Flat() if _is_only(lower, -math.inf) and _is_only(upper, math.inf) else box
+
+
+def _is_only(side: Any, value: float) -> bool:
+    """Whether every entry is known to be `value`, or `None`."""
+
+    def is_all(leaf: Any) -> bool:
+        known = not is_traced(leaf) and getattr(leaf, "is_fully_addressable", True)
+        return known and bool(np.all(np.asarray(filled(leaf, value)) == value))
+
+    return all(map(is_all, jax.tree.leaves(side)))
 
 
 def _sides(bounds: Any, shape: tuple[int, ...] | None) -> tuple[Any, Any]:
