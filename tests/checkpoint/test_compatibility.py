@@ -113,6 +113,21 @@ def test_a_stored_solve_keeps_a_few_leaves_apart():
     assert_allclose(np.append(res.x["a"], res.x["b"]), 1, atol=1e-6)
 
 
+def test_a_stored_solve_that_optimised_statistics_and_a_key_opens(standard_promotion):
+    from flax import nnx
+
+    def loss(p):
+        return jnp.sum(jnp.cosh(p["norm"](jnp.arange(3.0)[:, None]) - 2))
+
+    norm = nnx.BatchNorm(1, use_running_average=True, param_dtype=float, rngs=nnx.Rngs(0))
+    norm.mean, norm.var = nnx.Param(norm.mean[...]), nnx.Param(norm.var[...])
+    solver = jaxcg.Solver(loss, beta="hs")
+    target = solver.init({"norm": norm, "key": jax.random.PRNGKey(1).astype(float)})
+    state = stored("statistics", target, release="0.2")
+    assert state.nit == 2
+    assert_allclose(solver.run(state).fun, 3)  # cosh is least at 1
+
+
 def test_stored_optax_state_goes_on():
     opt = jaxcg.cg(beta="hfg")
     carry = stored("cg", (START, opt.init(START)))
