@@ -28,7 +28,7 @@ def repeated(compute: Callable[[], T], result: T, cheap: bool) -> T:
 
 
 def once(tree: T) -> T:
-    """`tree`, computed once. Fused into each consumer, it could be rounded differently in each."""
+    """`tree`, behind a barrier, so that XLA does not rewrite it differently for each consumer."""
     return lax.optimization_barrier(tree)
 
 

@@ -11,6 +11,8 @@ from numpy.testing import assert_allclose
 
 import jaxcg
 from benchmarks.gpu.conditionals import inside_loops
+from jaxcg._xla import buffers, products
+from jaxcg._xla.sums import sums
 from tests.functions import rosenbrock
 from tests.xla.compiled import as_on_an_accelerator, kernels
 
@@ -89,3 +91,28 @@ def test_vectors_are_overwritten_in_place(options, most):
     memory, loop = compiled.memory_analysis(), compiled.as_text().split("\nENTRY")[0]
     assert memory.temp_size_in_bytes + memory.output_size_in_bytes < most * x.nbytes
     assert not re.search(r"f64\[100000\]\S* copy\(", loop)
+
+
+@pytest.mark.cpu("it counts the CPU's kernels")
+def test_barriers_hold():
+    def outer(keep):
+        return lambda a, b: jnp.outer(*keep(2 * a, b + 1))
+
+    def folded(keep):
+        return lambda: jnp.all(keep(jnp.asarray(np.arange(9.0))) > 0)
+
+    x = np.ones(40)
+    assert kernels(outer(buffers.factors), x, x) > kernels(outer(lambda *v: v), x, x) == 1
+    assert "optimization_barrier" in jax.jit(buffers.once).lower(x).as_text()
+    assert kernels(folded(buffers.at_run_time)) > kernels(folded(lambda a: a)) == 0
+
+
+@pytest.mark.cpu("it counts the CPU's kernels")
+def test_several_sums_or_small_products_share_a_kernel():
+    def three_sums(a, b):
+        return sums(lambda a, b: [a * b, jnp.abs(a), b * b], [a, b])
+
+    h, v = np.eye(8), np.ones(8)
+    assert kernels(three_sums, np.ones(500), np.ones(500)) == 1
+    assert kernels(lambda h, u, v: products.symmetric_products(h, u, v), h, v, v) == 1
+    assert "dot(" not in jax.jit(products.matvec).lower(h, v).compile().as_text()
