@@ -13,7 +13,8 @@ from jaxcg.rules import RULES, convex_hybrid
 from jaxcg.rules.products import Products
 from jaxcg.rules.restart import Restart
 from jaxcg.solver.history import History
-from jaxcg.solver.result import Result, Status
+from jaxcg.solver.result import Result
+from jaxcg.solver.status import Status
 
 __all__ = [
     "RULES",

@@ -38,6 +38,11 @@ def check_count(name: str, value: Any, least: int) -> None:
     check_number(name, value, holds, f"a whole number, at least {least}")
 
 
+def check_max_step(value: Any) -> None:
+    if value is not None:
+        check_number("max_step", value, lambda v: v > 0, "a positive number or None")
+
+
 def check_static_count(name: str, value: Any, least: int) -> None:
     """As `check_count`, for a count that shapes the compiled program."""
     if not isinstance(value, numbers.Integral) or isinstance(value, bool):

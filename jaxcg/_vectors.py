@@ -20,6 +20,7 @@ from jaxcg._xla.sums import joined, sums
 Operator: TypeAlias = Callable[[Tree], Tree]
 
 FULL_PRECISION = jax.lax.Precision.HIGHEST  # accelerators otherwise multiply in fewer bits
+_HASH = tuple(map(np.uint32, (0x9E3779B1, 0x85EBCA6B, 0xC2B2AE35)))  # odd, and well mixed
 # Powers of the largest number:
 _MODERATE = 0.15  # a rule multiplies four such magnitudes, and sums add to them
 _INVERTIBLE = 0.95  # a magnitude whose reciprocal is still a normal number
@@ -138,6 +139,31 @@ def safe_scale(magnitude: Array) -> Array:
     return jnp.where(
         moderate, 1, 1 / jnp.clip(magnitude, largest**-_INVERTIBLE, largest**_INVERTIBLE)
     )
+
+
+def scattered(tree: Tree, seed: Array | int) -> Tree:
+    """Pseudorandom entries of either sign and of size ½ to 1½, so that none vanishes.
+
+    A hash of each entry's position fuses into whatever reads it, while `jax.random` would add a
+    loop to compile.
+    """
+
+    def part(leaf: Array, stream: int) -> Array:
+        h = jnp.zeros_like(leaf, np.uint32) + (jnp.int32(seed).astype(np.uint32) + stream * 7919)
+        for axis in range(leaf.ndim):
+            h = h * _HASH[0] + jax.lax.broadcasted_iota(np.uint32, leaf.shape, axis)
+        for factor in _HASH:
+            h = (h ^ (h >> 16)) * factor
+        z = (h >> 8).astype(leaf.dtype) / 2**23 - 1
+        return z + jnp.where(z < 0, -0.5, 0.5)
+
+    def draw(index: int, leaf: Array) -> Array:
+        real = part(leaf.real, 2 * index)
+        complex_ = jnp.iscomplexobj(leaf)
+        return jax.lax.complex(real, part(leaf.imag, 2 * index + 1)) if complex_ else real
+
+    leaves, structure = jax.tree.flatten(tree)
+    return structure.unflatten(draw(index, widen(leaf)) for index, leaf in enumerate(leaves))
 
 
 def _parts(tree: Tree) -> Tree:

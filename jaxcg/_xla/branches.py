@@ -38,9 +38,10 @@ def in_stages(state: T, usual: Stage[T], *rare: Stage[T], may_branch: bool) -> T
     cases = [
         lambda: state,
         lambda: _chosen(state, *rare),
+        lambda: like(usual.change(state), state),
         lambda: _chosen(like(usual.change(state), state), *rare),
     ]
-    return lax.switch(jnp.where(usual.condition, 2, any_rare.astype(jnp.int32)), cases)
+    return lax.switch(2 * usual.condition.astype(jnp.int32) + any_rare.astype(jnp.int32), cases)
 
 
 def _chosen(state: T, *stages: Stage[T]) -> T:

@@ -1,4 +1,4 @@
-"""Between the solver's own state and format 1. Each way undoes the other exactly.
+"""Between the solver's own state and format 1. Between searches, each undoes the other.
 
 Format 1 has no place for a few of the solver's numbers, so they borrow places that are not in use:
 
@@ -6,7 +6,8 @@ Format 1 has no place for a few of the solver's numbers, so they borrow places t
 | --- | --- |
 | `estimate.abandoned` | A `drift` of −1 |
 | `estimate.worst_misfit` | `search.origin.step`, which is otherwise 0 |
-| The probe's `round` and `first_slope` | `search.trials` and `search.high.slope`, while it runs |
+| The test's `gain` | `watch.size` |
+| The test's `fruitless` and `cause` | Bits of `watch.failures` |
 | The diagonal's `tenure` | Bits of `learnt` |
 """
 
@@ -18,10 +19,12 @@ from jaxcg.metrics.bfgs import Matrix
 from jaxcg.metrics.diagonal import Scales, Tenure
 from jaxcg.metrics.lbfgs import Ring
 from jaxcg.solver.direction import DirectionSummary, SearchDirection
-from jaxcg.solver.state import Control, Estimate, Phase, Progress, SolverState
-from jaxcg.solver.termination.probe import Probe
+from jaxcg.solver.state import Control, Estimate, Progress, SolverState
+from jaxcg.solver.status import Status
+from jaxcg.solver.termination.record import Record
 
 _AGE, _CHANGE, _WARY = 2**24 - 1, 2**25, 2**29  # a mask, a unit and a flag
+_FRUITLESS, _CAUSE = 2**8, 2**16  # units
 
 
 def encode(state: SolverState) -> layout.State:
@@ -69,16 +72,17 @@ def _decode_memory(memory: Memory) -> Memory:
 
 
 def _encode_control(control: Control) -> layout.Control:
-    search, estimate, probe = control.search, control.estimate, control.test._asdict()
-    rounds, first_slope, probing = (
-        probe.pop("round"),
-        probe.pop("first_slope"),
-        control.is_in(Phase.CHECK),
-    )
-    search = search._replace(
-        trials=jnp.where(probing, rounds, search.trials),
-        origin=search.origin._replace(step=estimate.worst_misfit),
-        high=search.high._replace(slope=jnp.where(probing, first_slope, search.high.slope)),
+    search, estimate, test = control.search, control.estimate, control.test
+    search = search._replace(origin=search.origin._replace(step=estimate.worst_misfit))
+    counts = control.progress.failures + _FRUITLESS * test.fruitless + _CAUSE * test.cause
+    watch = layout.Watch(
+        threshold=test.threshold,
+        passed=test.passed,
+        peak_magnitude=test.peak_magnitude,
+        size=test.gain,
+        start_size=test.start_size,
+        probing=control.after_check,
+        **control.progress._replace(failures=counts)._asdict(),
     )
     return layout.Control(
         value=control.value,
@@ -89,17 +93,25 @@ def _encode_control(control: Control) -> layout.Control:
         phase=control.phase,
         drift=jnp.where(estimate.abandoned, -1, estimate.drift),
         search=search,
-        watch=layout.Watch(**probe, **control.progress._asdict(), probing=control.after_check),
+        watch=watch,
     )
 
 
 def _decode_control(control: layout.Control) -> Control:
-    search, drift = control.search, control.drift
-    probing = control.phase == int(Phase.CHECK)
-    known = control.watch._asdict() | {
-        "round": jnp.where(probing, search.trials, 0),
-        "first_slope": search.high.slope,
-    }
+    search, drift, watch = control.search, control.drift, control.watch
+    counts, watch = watch.failures, watch._replace(failures=watch.failures % _FRUITLESS)
+    test = Record(
+        threshold=watch.threshold,
+        passed=watch.passed,
+        peak_magnitude=watch.peak_magnitude,
+        start_size=watch.start_size,
+        gain=watch.size,
+        fruitless=counts % _CAUSE // _FRUITLESS,
+        cause=counts // _CAUSE,
+        jump=jnp.zeros_like(drift),
+        steep=jnp.zeros_like(watch.passed),
+        met=jnp.full_like(counts, int(Status.RUNNING)),
+    )
     return Control(
         value=control.value,
         nit=control.nit,
@@ -107,12 +119,9 @@ def _decode_control(control: layout.Control) -> Control:
         njev=control.njev,
         status=control.status,
         phase=control.phase,
-        search=search._replace(
-            trials=jnp.where(probing, 0, search.trials),
-            origin=search.origin._replace(step=jnp.zeros_like(search.step)),
-        ),
-        after_check=control.watch.probing,
-        progress=Progress(*map(known.__getitem__, Progress._fields)),
+        search=search._replace(origin=search.origin._replace(step=jnp.zeros_like(search.step))),
+        after_check=watch.probing,
+        progress=Progress(*(getattr(watch, name) for name in Progress._fields)),
         estimate=Estimate(jnp.maximum(drift, 0), drift < 0, worst_misfit=search.origin.step),
-        test=Probe(*map(known.__getitem__, Probe._fields)),
+        test=test,
     )

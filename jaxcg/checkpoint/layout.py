@@ -12,7 +12,7 @@ from jaxcg._vectors import Tree
 from jaxcg.line_search.base import Search
 from jaxcg.line_search.first_trial import LastStep, Line
 from jaxcg.solver.history import History
-from jaxcg.solver.result import Status
+from jaxcg.solver.status import Status
 
 
 class Dense(NamedTuple):

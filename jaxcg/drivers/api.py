@@ -32,6 +32,9 @@ def minimize(
     restart: Restart | None = None,
     gtol: float | Array | None = None,
     norm: float = jnp.inf,
+    ftol: float | Array | None = None,
+    xtol: float | Array | None = None,
+    max_step: float | Array | None = None,
     maxiter: int | Array | None = None,
     maxfev: int | Array | None = None,
     has_aux: bool = False,
@@ -40,6 +43,7 @@ def minimize(
     preconditioner: Any = None,
     bounds: Any = None,
     history: bool = False,
+    hess_inv: bool = False,
     callback: Callable[[Result], Any] | None = None,
     progress: bool = False,
     approximate_derivatives: bool = False,
@@ -56,9 +60,13 @@ def minimize(
         line_search: `"strong_wolfe"`, `"wolfe"`, `"armijo"`, `"modified_armijo"` or `"exact"`, or
             options such as `StrongWolfe(c2=0.4)`.
         restart: A `Restart`, or `None` for the rule's own.
-        gtol: If given, success means exactly that the gradient's norm is at most this. The
-            default test suits any dtype and any scale of `fun`.
+        gtol: If given, success means exactly that the gradient's norm is at most this. By default
+            it means that a Newton step would gain no more than the noise in `fun`.
         norm: The order of that norm.
+        ftol: Also stop, with success, when an iteration gains under
+            `ftol * max(|f|, |f_before|, 1)`.
+        xtol: Also stop, with success, when no variable moves by over `xtol * (1 + |x|)`.
+        max_step: No trial moves any variable further than this from the iterate.
         maxiter: The iteration limit; by default 20 per variable, within 10,000 to 1,000,000.
         maxfev: A limit on evaluations of `fun`.
         has_aux: Whether `fun` returns `(value, aux)`.
@@ -71,6 +79,8 @@ def minimize(
         bounds: `(lower, upper)`, each `None`, a number, an array or a pytree prefix of `x0`; a
             `scipy.optimize.Bounds`; or SciPy's `(min, max)` per variable.
         history: Whether to record a `History`.
+        hess_inv: Whether to give `hess_inv` and `stderr`, from the true Hessian at the solution.
+            For at most 5,000 real variables.
         callback: Called on the host with a `Result` after each iteration. It stops the solve by
             returning `True` or raising `StopIteration`.
         progress: Whether to show a progress bar.
@@ -91,7 +101,8 @@ def minimize(
     args = args if isinstance(args, tuple) else (args,)
     problem, x = options.problem(variables, x, args, checkpointed=False)
     monitor, approximate = options.monitor(variables), options.approximate_derivatives
-    return variables.restore(programs.solve(programs.from_start, problem, monitor, x, approximate))
+    result = programs.solve(programs.from_start, problem, monitor, x, approximate)
+    return options.presented(problem, variables, result)
 
 
 class Solver:
@@ -118,6 +129,9 @@ class Solver:
         restart: Restart | None = None,
         gtol: float | Array | None = None,
         norm: float = jnp.inf,
+        ftol: float | Array | None = None,
+        xtol: float | Array | None = None,
+        max_step: float | Array | None = None,
         maxiter: int | Array | None = None,
         maxfev: int | Array | None = None,
         has_aux: bool = False,
@@ -126,6 +140,7 @@ class Solver:
         preconditioner: Any = None,
         bounds: Any = None,
         history: bool = False,
+        hess_inv: bool = False,
         callback: Callable[[Result], Any] | None = None,
         progress: bool = False,
         approximate_derivatives: bool = False,
@@ -152,9 +167,8 @@ class Solver:
             self._options.monitor(variables),
             self._options.approximate_derivatives,
         )
-        return variables.restore(
-            programs.solve(programs.from_state, problem, monitor, state, approximate)
-        )
+        result = programs.solve(programs.from_state, problem, monitor, state, approximate)
+        return self._options.presented(problem, variables, result)
 
     def _inside(self, state: State, args: tuple[Any, ...]) -> tuple[Variables, Problem, State]:
         if not isinstance(state, State):

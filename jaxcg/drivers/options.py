@@ -8,8 +8,9 @@ import numpy as np
 from jax import Array
 
 from jaxcg import _vectors as vectors
-from jaxcg._checks import as_scalar, check_count, check_number, in_dtype, is_traced
+from jaxcg._checks import as_scalar, check_count, check_max_step, check_number, in_dtype, is_traced
 from jaxcg._vectors import Tree
+from jaxcg.drivers.derivatives import inverse_hessian
 from jaxcg.drivers.host.monitor import Monitor
 from jaxcg.drivers.inputs.bounds import materialised, read_bounds
 from jaxcg.drivers.inputs.matmul import full_precision_by_default
@@ -27,7 +28,7 @@ from jaxcg.solver.method import Method, Policy
 from jaxcg.solver.objective import Objective
 from jaxcg.solver.precision import epsilon
 from jaxcg.solver.result import Result
-from jaxcg.solver.termination import DefaultTest, GradientTest
+from jaxcg.solver.termination import DefaultTest, GradientTest, SmallSteps, Termination
 from jaxcg.spaces import Box, Flat
 
 _ITERATIONS_PER_VARIABLE, _FEWEST_ITERATIONS, _MOST_ITERATIONS = 20, 10_000, 1_000_000  # by default
@@ -44,6 +45,9 @@ class Options:
     restart: Restart | None
     gtol: float | Array | None
     norm: float
+    ftol: float | Array | None
+    xtol: float | Array | None
+    max_step: float | Array | None
     maxiter: int | Array | None
     maxfev: int | Array | None
     has_aux: bool
@@ -52,6 +56,7 @@ class Options:
     preconditioner: Any
     bounds: Any
     history: bool
+    hess_inv: bool
     callback: Callable[[Result], Any] | None
     progress: bool
     approximate_derivatives: bool
@@ -65,8 +70,10 @@ class Options:
         UserObjective(self.fun, self.jac, self.has_aux)
         auto.check_choices(self.beta, self.restart, self.memory)
         find_search(self.line_search)
-        if self.gtol is not None:
-            check_number("gtol", self.gtol, lambda v: v >= 0, "a non-negative number or None")
+        for name, tolerance in {"gtol": self.gtol, "ftol": self.ftol, "xtol": self.xtol}.items():
+            if tolerance is not None:
+                check_number(name, tolerance, lambda v: v >= 0, "a non-negative number or None")
+        check_max_step(self.max_step)
         check_number("norm", self.norm, lambda v: v >= 1, "at least 1, such as 2 or jnp.inf")
         if self.maxiter is not None:
             check_count("maxiter", self.maxiter, 0)
@@ -82,6 +89,8 @@ class Options:
         self, variables: Variables, x: list[Array], args: tuple[Any, ...], checkpointed: bool = True
     ) -> tuple[Problem, list[Array]]:
         """The problem, and `x` as the loop needs it. `checkpointed` fixes its state's layout."""
+        if self.hess_inv:
+            inverse_hessian.check_variables(x)
         user = UserObjective(self.fun, self.jac, self.has_aux)
         full, x = user.stage_all(variables, x, args)
         method = self._method(variables, x, full.output[:2], checkpointed)
@@ -97,6 +106,12 @@ class Options:
     def monitor(self, variables: Variables) -> Monitor | None:
         watched = self.callback is not None or self.progress
         return Monitor.of(variables, self.callback, bool(self.progress)) if watched else None
+
+    def presented(self, problem: Problem, variables: Variables, result: Result) -> Result:
+        """The loop's result as the user gets it."""
+        if self.hess_inv:
+            result = inverse_hessian.attach(problem, variables, result)
+        return variables.restore(result)
 
     def _method(
         self, variables: Variables, x: list[Array], types: Tree, checkpointed: bool
@@ -117,9 +132,6 @@ class Options:
             self.beta, self.restart, self.memory, x, dtype, preconditioner, bounded, checkpointed
         )
         search = auto.choose_search(self.line_search, self.beta, directions.metric.is_quasi_newton)
-        termination = DefaultTest(precision)
-        if self.gtol is not None:
-            termination = GradientTest(precision, gtol=as_scalar(self.gtol, dtype))
         maxiter = self.maxiter
         if maxiter is None:
             maxiter = min(max(_ITERATIONS_PER_VARIABLE * n, _FEWEST_ITERATIONS), _MOST_ITERATIONS)
@@ -128,15 +140,32 @@ class Options:
             interpolation=auto.choose_interpolation(
                 search, directions, self.restart, space, epsilon(precision)
             ),
-            termination=termination,
+            termination=self._termination(dtype, precision),
             limits=Limits(
-                as_count(maxiter), None if self.maxfev is None else as_count(self.maxfev)
+                as_count(maxiter),
+                None if self.maxfev is None else as_count(self.maxfev),
+                _optional(self.max_step, dtype),
             ),
             n=as_scalar(n, dtype),
             precision=precision,
         )
         history_length = int(maxiter) + 1 if self.history else 0
         return Method(space, directions, policy, float(self.norm), history_length)
+
+    def _termination(self, dtype: np.dtype, precision: np.dtype) -> Termination:
+        small_steps = SmallSteps(_optional(self.ftol, dtype), _optional(self.xtol, dtype))
+        if self.gtol is None:
+            return DefaultTest(small_steps=small_steps, precision=precision)
+        return GradientTest(
+            small_steps=small_steps,
+            precision=precision,
+            gtol=as_scalar(self.gtol, dtype),
+            takes_newton_steps=auto.is_auto(self.beta),
+        )
+
+
+def _optional(value: float | Array | None, dtype: np.dtype) -> Array | None:
+    return None if value is None else as_scalar(value, dtype)
 
 
 def _check_history_fits(maxiter: int | Array) -> None:

@@ -102,16 +102,18 @@ def flattens_toward_edge(search: Search, point: Point) -> Array:
     return has_met_edge(search) & (point.slope > search.origin.slope)
 
 
-def observed_noise(search: Search, typical: Array) -> Array:
-    """The jump in value across a failed search's last bracket, if slopes cannot explain it.
-
-    One that is not small beside a `typical` value comes from a pole or a step in the function.
-    """
+def unexplained_jump(search: Search) -> Array:
+    """The jump in value across a failed search's last bracket, if slopes cannot explain it."""
     low, high = search.low, search.high
     jump = jnp.abs(high.value - low.value)
     explained = jnp.abs(high.step - low.step) * jnp.maximum(abs(low.slope), abs(high.slope))
-    small = jump < _LARGEST_NOISE * jnp.abs(typical)
-    return jnp.where(small & (jump > _UNEXPLAINED * explained), jump, 0)
+    return jnp.where(jump > _UNEXPLAINED * explained, jump, 0)
+
+
+def observed_noise(search: Search, typical: Array) -> Array:
+    """That jump, if it is small beside a `typical` value. A large one is a pole or a step."""
+    jump = unexplained_jump(search)
+    return jnp.where(jump < _LARGEST_NOISE * jnp.abs(typical), jump, 0)
 
 
 def end(search: Search, condition: Array, outcome: Outcome, step: Array) -> Search:

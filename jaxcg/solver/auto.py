@@ -41,7 +41,7 @@ _POWELL = 0.9  # in place of Powell's 0.2, since the cap on β deals with smalle
 
 
 def check_choices(beta: str | Rule, restart: Restart | None, memory: int | None) -> None:
-    if not _is_auto(beta):
+    if not is_auto(beta):
         find_rule(beta, "beta", "auto")
     if not isinstance(restart, Restart | None):
         raise TypeError(
@@ -65,8 +65,8 @@ def choose_directions(
     metric: Metric = Identity() if preconditioner is None else Preconditioner(preconditioner)
     if memory:
         pairs = pairs_kept(memory, vectors.real_size(x), checkpointed)
-        metric = LBFGS(preconditioner, pairs, under_rule=not _is_auto(beta))
-    if not _is_auto(beta):
+        metric = LBFGS(preconditioner, pairs, under_rule=not is_auto(beta))
+    if not is_auto(beta):
         rule = find_rule(beta, "beta")
         return Directions(
             _as_pytree(rule, dtype), in_dtype(restart or own_restart(rule), dtype), metric
@@ -89,7 +89,7 @@ def choose_search(
     search = find_search(line_search)
     if not (isinstance(line_search, str) and isinstance(search, StrongWolfe | Wolfe)):
         return search
-    if not _is_auto(beta):
+    if not is_auto(beta):
         return dataclasses.replace(search, first_trial="one") if quasi_newton else search
     kind = InteriorWolfe if isinstance(search, StrongWolfe) else Wolfe
     if quasi_newton:
@@ -108,10 +108,10 @@ def choose_interpolation(
 
 
 def optax_memory(beta: str | Rule, memory: int | None, has_search: bool) -> int | None:
-    return _OPTAX_PAIRS if memory is None and _is_auto(beta) and has_search else memory
+    return _OPTAX_PAIRS if memory is None and is_auto(beta) and has_search else memory
 
 
-def _is_auto(beta: str | Rule) -> bool:
+def is_auto(beta: str | Rule) -> bool:
     return isinstance(beta, str) and beta.lower() == "auto"
 
 

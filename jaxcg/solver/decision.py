@@ -16,19 +16,17 @@ from jaxcg.solver import interpolation, progress, searching
 from jaxcg.solver.direction import DirectionSummary, StepSummary
 from jaxcg.solver.interpolation import Jump
 from jaxcg.solver.method import Policy
-from jaxcg.solver.precision import epsilon, noise_at
-from jaxcg.solver.result import Status
 from jaxcg.solver.state import Control, Phase
+from jaxcg.solver.status import Status
 from jaxcg.solver.trial import Trial
 
 _CORNER_SLOPE = 0.9  # of the origin's: the curvature condition with Nocedal and Wright's loose c2
-_ABOVE_START = 32  # how many ε above the start a value may be accepted
 
 
 class Decision(NamedTuple):
     moves: Array  # whether the trial, or a jump from it, becomes the iterate
     goes_back: Array  # whether it shows that the iterate is lost
-    checks: Array  # whether the termination test is to name the next direction
+    checks: Array  # whether the termination test is to name the next point
     blocked: Array  # whether the edge of the domain cut its search short
     ratio: Array  # this and the next are the jump's
     error: Array
@@ -76,12 +74,12 @@ def decide(
     after = like(select(moves, _arrive(policy, control, jump), stayed), control)
     after = select(active, policy.limits.apply(after), before)
 
-    step = _summary(before, jump, policy.n)
+    step = _summary(before, after, jump, policy.n)
     searched = before.is_in(Phase.SEARCH) & ~before.after_check
     return Decision(
         moves=moves & active,
         goes_back=active & lost,
-        checks=active & after.running & after.is_in(Phase.CHECK),
+        checks=active & after.is_in(Phase.CHECK),
         blocked=searched & searches.has_met_edge(before.search),
         ratio=jump.ratio,
         error=jump.error,
@@ -109,9 +107,8 @@ def _stay(policy: Policy, control: Control, trial: Trial) -> tuple[Array, Contro
     taken, phase, search = searching.judge(
         policy.line_search, control.phase, control.search, trial, overrule
     )
-    checked = like(_go_on_checking(policy, control, trial), control)
     searched = control._replace(phase=phase, search=search)
-    return taken, select(control.is_in(Phase.CHECK), checked, searched)
+    return taken, select(control.is_in(Phase.CHECK), control, searched)
 
 
 def _overrule(policy: Policy, control: Control, trial: Trial, judged: Search) -> Search:
@@ -126,25 +123,14 @@ def _overrule(policy: Policy, control: Control, trial: Trial, judged: Search) ->
     return searches.end(judged, wanted & trial.is_finite, Outcome.ACCEPTED, search.step)
 
 
-def _go_on_checking(policy: Policy, control: Control, trial: Trial) -> Control:
-    finding = policy.termination.at_check(control, trial, policy.n)
-    idle = jnp.where(finding.resumes, 0, control.progress.idle)
-    return control._replace(
-        status=finding.status,
-        phase=jnp.where(finding.resumes, int(Phase.SEARCH), control.phase),
-        search=_new_search(policy, control, trial.slope, finding.step, control.value),
-        after_check=finding.resumes,
-        progress=control.progress._replace(idle=idle),
-        test=finding.test,
-    )
-
-
 def _arrive(policy: Policy, control: Control, jump: Jump) -> Control:
     """The control at a new iterate, from which comes a search, a check or nothing."""
     trial, interpolated = jump.trial, jump.ratio != 1
-    records = progress.after_move(control, trial, policy.n, policy.precision)
+    records = progress.after_move(
+        control, trial, policy.n, policy.precision, policy.termination.pace
+    )
     verdict = policy.termination.at_iterate(control, trial, policy.n, records)
-    status = progress.status(control, trial, policy.n, records, verdict.converged)
+    status = progress.status(control, trial, policy.n, records, verdict.status)
     ends = status != int(Status.RUNNING)
     checks = verdict.checks & ~ends
     # An interpolated point is evaluated before anything is concluded from it.
@@ -161,28 +147,21 @@ def _arrive(policy: Policy, control: Control, jump: Jump) -> Control:
         estimate=jump.estimate,
         test=verdict.test,
     )
-    step = control.is_in(Phase.CHECK).astype(highest.dtype)
-    return control._replace(search=_new_search(policy, control, trial.slope, step, highest))
+    zero = jnp.zeros_like(highest)
+    search = progress.new_search(policy.precision, control, trial.slope, zero, highest)
+    return control._replace(search=search)
 
 
-def _summary(before: Control, jump: Jump, n: Array) -> StepSummary:
+def _summary(before: Control, after: Control, jump: Jump, n: Array) -> StepSummary:
     adopted = before.is_in(Phase.ADOPT)
+    # A search from interpolated values may fail through no fault of the metric. If a check comes
+    # next, the metric is kept until that has used it.
+    discredited = adopted & ~before.interpolated
+    discredited |= before.after_check & (before.progress.failures > 0)
     return StepSummary(
         step=jump.ratio * before.search.step,
         slope=jump.trial.slope,
         scale=vectors.safe_scale(jump.trial.g_sum / n),
         restart=adopted | before.after_check | jump.trial.is_past_corner | jump.stale,
-        # A search from interpolated values may fail through no fault of the metric.
-        reset=adopted & ~before.interpolated,
+        reset=discredited & ~after.is_in(Phase.CHECK),
     )
-
-
-def _new_search(
-    policy: Policy, control: Control, slope: Array, step: Array, highest: Array
-) -> Search:
-    """From the iterate, whose value is an estimate if `highest` is above it."""
-    value, start = control.value, control.progress.start_value
-    noise = noise_at(policy.precision, value, control.progress.noise)
-    above_start = start + _ABOVE_START * epsilon(policy.precision) * jnp.abs(start)
-    ceiling = jnp.minimum(highest + noise, above_start)
-    return searches.begin(value, slope, step, noise, ceiling, seed=control.nit)

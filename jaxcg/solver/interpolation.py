@@ -105,6 +105,8 @@ class OnQuadratics(Interpolation):
         may_end |= ~limits.has_evaluations(control, 2)
         further = jnp.maximum(secant - 1, 0) * search.step
         is_straight = ~trial.is_past_corner & (further * jnp.sqrt(trial.nearness) < 1)
+        if trial.longest is not None:
+            is_straight &= secant * search.step <= trial.longest
         jumps = (
             control.is_in(Phase.SEARCH)
             & ~(old.abandoned | control.after_check | may_end)
@@ -119,6 +121,7 @@ class OnQuadratics(Interpolation):
         there = trial._replace(
             value=trial.value + jnp.where(jumps, (ratio - 1) * search.step * trial.slope / 2, 0),
             slope=jnp.where(jumps, 0, trial.slope),
+            stride=None if trial.stride is None else ratio * trial.stride,
         )
         estimate = old._replace(drift=jnp.where(jumps, drift, 0))
         if not self.for_cg:

@@ -1,4 +1,4 @@
-"""`maxiter` and `maxfev`."""
+"""`maxiter`, `maxfev` and `max_step`."""
 
 from typing import NamedTuple
 
@@ -6,13 +6,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcg._control import first, select
-from jaxcg.solver.result import Status
 from jaxcg.solver.state import Control, Phase
+from jaxcg.solver.status import Status
 
 
 class Limits(NamedTuple):
     maxiter: Array
     maxfev: Array | None
+    max_step: Array | None = None
 
     def has_evaluations(self, control: Control, count: Array | int) -> Array:
         """Whether this many more are allowed."""

@@ -10,10 +10,13 @@ from jax import Array, lax
 from jaxcg._control import lane_max, like, on_mesh_of, when
 from jaxcg._vectors import Tree
 from jaxcg.solver import history, searching, step
+from jaxcg.solver.messages import Report
 from jaxcg.solver.method import Method
 from jaxcg.solver.objective import Objective
+from jaxcg.solver.precision import epsilon
 from jaxcg.solver.result import Result
 from jaxcg.solver.state import Control, Phase, SolverState
+from jaxcg.solver.status import Status
 from jaxcg.solver.trial import Evaluation
 
 NEVER = jnp.iinfo(jnp.int32).max
@@ -80,7 +83,24 @@ def result(problem: Problem, state: SolverState) -> Result:
         success=policy.termination.is_success(control.status),
         history=None if state.history is None else history.padded(state.history, control.nit),
         _precision=policy.precision.name,
+        _report=_report(problem.method, state),
     )
+
+
+def _report(method: Method, state: SolverState) -> Report:
+    control, search = state.control, state.control.search
+    # The next search's first trial is the solver's best guess at Newton's step.
+    gain = jnp.abs(search.origin.slope * search.step) / 2
+    rounding = epsilon(method.policy.precision) * jnp.abs(control.value)
+    figures = (
+        step.gradient_norm(method, state.x, state.g),
+        gain,
+        jnp.maximum(control.progress.noise, rounding),
+    )
+    cause = method.policy.termination.cause(control.test).astype(gain.dtype)
+    checked = control.is_in(Phase.CHECK) & (control.status != int(Status.MAX_EVALUATIONS))
+    loose = jax.tree.map(lambda d: checked & (d == 1), state.direction.d)
+    return Report(jnp.stack([*figures, cause]), loose)
 
 
 def _newton_first(problem: Problem, state: SolverState, active: Array) -> Control:

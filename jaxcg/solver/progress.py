@@ -4,15 +4,18 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcg._control import first
-from jaxcg.line_search.base import Outcome, flattens_toward_edge, observed_noise
+from jaxcg.line_search import base as searches
+from jaxcg.line_search.base import Outcome, Search, flattens_toward_edge, observed_noise
 from jaxcg.solver.precision import NOISE_MARGIN, epsilon, noise_at
-from jaxcg.solver.result import Status
 from jaxcg.solver.state import Control, Phase, Progress
+from jaxcg.solver.status import Cause, Status
 from jaxcg.solver.trial import Trial
 
 _FLATTER = 0.9  # of the record, for a new one; the gradient's size wavers by less
 # After a failed search the solve tries the gradient, and then what the termination test suggests.
 MOST_FAILURES = 2
+_ABOVE_START = 32  # how many ε above the start a value may be accepted
+_ROUNDING = 100  # how many ε a value may jump without being called noisy
 _RUNAWAY = 0.9  # the power of the largest number beyond which `x` is taken to have run off
 
 
@@ -21,10 +24,16 @@ def initial(dtype: jnp.dtype) -> Progress:
     return Progress(zero, zero + jnp.inf, zero + jnp.inf, noise=zero, idle=count, failures=count)
 
 
-def after_move(control: Control, trial: Trial, n: Array, precision: jnp.dtype) -> Progress:
-    """The records once the trial becomes the iterate."""
+def after_move(
+    control: Control, trial: Trial, n: Array, precision: jnp.dtype, pace: float
+) -> Progress:
+    """The records once the trial becomes the iterate.
+
+    A lower value must have gained the noise, and the share `pace` of it in each iteration.
+    """
     old, search, value, magnitude = control.progress, control.search, trial.value, trial.g_sum / n
-    lower = value < old.record_value - noise_at(precision, value, old.noise)
+    bar = jnp.maximum(pace * old.idle.astype(value.dtype), 1)
+    lower = value < old.record_value - bar * noise_at(precision, value, old.noise)
     flatter = magnitude < _FLATTER * old.record_magnitude
     recovered = (lower | flatter) & control.is_in(Phase.SEARCH)
     # A search from interpolated values may fail through their errors alone.
@@ -46,13 +55,37 @@ def after_move(control: Control, trial: Trial, n: Array, precision: jnp.dtype) -
     )
 
 
-def status(control: Control, trial: Trial, n: Array, new: Progress, converged: Array) -> Array:
-    """The status once the trial becomes the iterate."""
+def status(control: Control, trial: Trial, n: Array, new: Progress, tested: Array) -> Array:
+    """The status once the trial becomes the iterate, given that from the termination test."""
     runaway = ~control.at_start & (trial.x_sum / n > float(jnp.finfo(n.dtype).max) ** _RUNAWAY)
     return first(
         (control.at_start & ~trial.is_finite, Status.NOT_FINITE),
-        (converged, Status.CONVERGED),
+        (tested == int(Status.CONVERGED), tested),
         (runaway | (control.search.outcome == int(Outcome.UNBOUNDED)), Status.UNBOUNDED),
         (new.failures > MOST_FAILURES, Status.LINE_SEARCH_FAILED),
-        default=int(Status.RUNNING),
+        default=tested,
+    )
+
+
+def new_search(
+    precision: jnp.dtype, control: Control, slope: Array, step: Array, highest: Array
+) -> Search:
+    """From the iterate, whose value is an estimate if `highest` is above it."""
+    value, start = control.value, control.progress.start_value
+    noise = noise_at(precision, value, control.progress.noise)
+    above_start = start + _ABOVE_START * epsilon(precision) * jnp.abs(start)
+    ceiling = jnp.minimum(highest + noise, above_start)
+    return searches.begin(value, slope, step, noise, ceiling, seed=control.nit)
+
+
+def diagnosis(search: Search, precision: jnp.dtype) -> Array:
+    """Why a search failed, from the two ends of its last bracket."""
+    low, high = search.low, search.high
+    jump = searches.unexplained_jump(search)
+    return first(
+        (high.step == jnp.inf, Cause.UNKNOWN),
+        (searches.has_met_edge(search), Cause.EDGE),
+        (jump > _ROUNDING * epsilon(precision) * jnp.abs(low.value), Cause.NOISE),
+        (high.slope * (high.step - low.step) > 0, Cause.KINK),
+        default=jnp.int32(Cause.GRADIENT),
     )

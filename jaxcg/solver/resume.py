@@ -7,13 +7,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcg import _vectors as vectors
-from jaxcg._control import like, rarely, select
+from jaxcg._control import like, on_mesh_of, rarely, select, vary, varying_axes
 from jaxcg.solver import loop, step
 from jaxcg.solver.loop import Problem
 from jaxcg.solver.method import Policy
 from jaxcg.solver.precision import NOISE_MARGIN, epsilon, noise_at
-from jaxcg.solver.result import Status, is_solved
-from jaxcg.solver.state import Control, SolverState
+from jaxcg.solver.state import Control, Phase, SolverState
+from jaxcg.solver.status import Status, is_solved
 
 # Relative moves of `x`, in units of ε. Another compile or device rounds differently, and what the
 # moves do shows by how much.
@@ -27,7 +27,9 @@ def resumed(problem: Problem, state: SolverState, to_end: Array) -> SolverState:
     Telling costs a few evaluations, which are not counted. Between the chunks of a running solve
     they are spared: nothing is concluded there before the function has been evaluated anyway.
     """
-    control = state.control
+    method, control = problem.method, state.control
+    blank = method.policy.termination.blank_check(method, state.x)
+    state = state._replace(check=vary(on_mesh_of(state.x, blank), varying_axes(state.x)))
     evaluated = ~control.interpolated & (control.status != int(Status.INVALID_BOUNDS))
     changed, aux = rarely(
         evaluated & (~control.running | to_end),
@@ -67,10 +69,11 @@ def _compare(problem: Problem, state: SolverState) -> tuple[Array, Any]:
 def _reopened(policy: Policy, control: Control) -> Control:
     """The control under these limits and this tolerance, which may not be those that it met."""
     paused = jnp.isin(control.status, jnp.array(_PAUSES, control.status.dtype))
-    test, new_tolerance = policy.termination.taking_over(control.test)
+    test, new_tolerance = policy.termination.taking_over(control.test, control.status)
     # Evaluating the iterate again decides afresh whether it meets a new tolerance, and keeps a
     # lowered limit from ending the solve on an interpolated point.
     again = new_tolerance & (paused | control.running | is_solved(control.status))
+    again |= paused & control.is_in(Phase.CHECK)  # what a check holds is not stored
     again |= control.interpolated & (control.nit >= policy.limits.maxiter)
     status = jnp.where(paused | again, int(Status.RUNNING), control.status)
     reopened = select(again, control.asking_for(0), control)._replace(status=status, test=test)

@@ -5,7 +5,9 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcg import _vectors as vectors
 from jaxcg._control import select
+from jaxcg._vectors import Tree
 from jaxcg.line_search import base as searches
 from jaxcg.line_search.base import LineSearch, Outcome, Search
 from jaxcg.solver.state import Phase
@@ -29,7 +31,12 @@ def judge(
     """
     search = search._replace(has_slope=jnp.asarray(trial.has_gradient))
     slope = jnp.where(trial.is_finite, trial.slope, jnp.nan)
-    judged = overrule(searches.step(line_search, search, trial.value, slope))
+    judged = searches.step(line_search, search, trial.value, slope)
+    if trial.longest is not None:  # a search that would go further settles for the longest step
+        further = (judged.outcome == int(Outcome.SEARCHING)) & (judged.step > search.step)
+        at_most = further & (search.step >= trial.longest)
+        judged = searches.end(judged, at_most, Outcome.ACCEPTED, search.step)
+    judged = overrule(judged)
     accepted = (phase == int(Phase.SEARCH)) & (judged.outcome == int(Outcome.ACCEPTED))
     ended = judged.outcome != int(Outcome.SEARCHING)
 
@@ -44,3 +51,14 @@ def from_newton_step(search: Search, curvature: Array) -> Search:
     """Make the first trial `−g·d / d·Hd`, if that curvature is positive."""
     step = -search.origin.slope / curvature
     return search._replace(step=jnp.where(jnp.isfinite(step) & (step > 0), step, search.step))
+
+
+def longest_step(max_step: Array | None, d: Tree, dtype: jnp.dtype) -> Array | None:
+    """Along `d`, if no variable is to move further than `max_step`."""
+    return None if max_step is None else max_step / vectors.norm(d, jnp.inf, dtype)
+
+
+def shortened(search: Search, longest: Array | None) -> Search:
+    if longest is None:
+        return search
+    return search._replace(step=jnp.where(search.step > longest, longest, search.step))

@@ -10,7 +10,7 @@ from jaxcg._vectors import Tree
 from jaxcg.line_search.base import Search
 from jaxcg.solver.direction import SearchDirection
 from jaxcg.solver.history import History
-from jaxcg.solver.result import Status
+from jaxcg.solver.status import Status
 
 
 class Phase(enum.IntEnum):
@@ -50,7 +50,7 @@ class Control(NamedTuple):
     status: Array
     phase: Array
     search: Search  # from the iterate; its `step` is that of the next evaluation
-    after_check: Array  # whether the direction is what a failed check left, and not the rule's
+    after_check: Array  # whether the direction is what a check left, and not the rule's
     progress: Progress
     estimate: Estimate
     test: Any  # the termination test's own
@@ -73,6 +73,11 @@ class Control(NamedTuple):
         return self.nfev == 1
 
     @property
+    def descent(self) -> Array:
+        """By how much the value has fallen since the start."""
+        return jnp.maximum(self.progress.start_value - self.value, 0)
+
+    @property
     def interpolated(self) -> Array:
         """Whether the iterate's value and gradient are estimates."""
         return self.estimate.drift > 0
@@ -85,3 +90,4 @@ class SolverState(NamedTuple):
     direction: SearchDirection
     control: Control
     history: History | None
+    check: Any = None  # what the termination test holds while it checks

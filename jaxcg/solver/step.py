@@ -6,6 +6,7 @@ Neither calls the objective, so a Python loop can drive them as well as a compil
 import functools
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import optax
 from jax import Array
@@ -17,7 +18,7 @@ from jaxcg._xla import buffers
 from jaxcg._xla.branches import Stage, in_stages, only_if
 from jaxcg.metrics.base import CurvaturePair, Sample
 from jaxcg.solver import decision as decisions
-from jaxcg.solver import direction, history
+from jaxcg.solver import direction, history, searching
 from jaxcg.solver.decision import Decision
 from jaxcg.solver.direction import Turn
 from jaxcg.solver.method import Method
@@ -34,12 +35,14 @@ def initial_state(method: Method, x0: Tree, blank_aux: Any = None) -> SolverStat
         direction=direction.initial(method.directions.metric, x0, method.dtype),
         control=decisions.initial(method.policy, method.space.is_valid()),
         history=history.blank(length, method.dtype) if length else None,
+        check=method.policy.termination.blank_check(method, x0),
     )
     return vary(on_mesh_of(x0, state), varying_axes(x0))
 
 
 def next_point(method: Method, state: SolverState) -> Tree:
-    x = method.space.retract(state.x, state.control.search.step, state.direction.d)
+    step = _within_max_step(method, state).control.search.step
+    x = method.space.retract(state.x, step, state.direction.d)
     return buffers.once(x)
 
 
@@ -58,20 +61,19 @@ def take_in(
         fallback: Where to go back to if an interpolated iterate proves lost.
         may_branch: False if the evaluation has used up an accelerator's one conditional.
     """
-    policy, space = method.policy, method.space
+    policy, state = method.policy, _within_max_step(method, state)
     trial = measured(method, state, evaluation)
     decision = decisions.decide(policy, state.control, state.direction.summary, trial, active)
 
     def check(state: SolverState) -> SolverState:
-        now = state._replace(control=decision.control)
-        d = policy.termination.check_direction(space, now, evaluation, trial)
-        return state._replace(direction=state.direction._replace(d=d))
+        return policy.termination.check(method, state, evaluation, begins=decision.moves)
 
-    state = _show_to_metric(method, state, evaluation, decision)
+    state = _show_to_metric(method, state, evaluation, decision)._replace(control=decision.control)
     move = Stage(decision.moves, functools.partial(_move, method, evaluation, decision))
     go_back = Stage(decision.goes_back, lambda state: state._replace(x=fallback))
     rare = [go_back] if policy.interpolation.is_used else []
     state = in_stages(state, move, *rare, Stage(decision.checks, check), may_branch=may_branch)
+    decision = decision._replace(control=state.control)
     state = state._replace(control=decisions.aim(policy, decision, state.direction.summary))
     return _record(method, state, decision)
 
@@ -79,11 +81,27 @@ def take_in(
 def measured(method: Method, state: SolverState, evaluation: Evaluation) -> Trial:
     threshold = method.policy.termination.threshold(state.control.test)
     look_ahead = method.policy.interpolation.is_used
-    return measure(method.space, evaluation, state.direction.d, threshold, method.norm, look_ahead)
+    trial = measure(method.space, evaluation, state.direction.d, threshold, method.norm, look_ahead)
+    if method.policy.termination.needs_stride:
+        s = vectors.difference(evaluation.x, state.x)
+        relative = jax.tree.map(
+            lambda s, x: jnp.abs(s) / (1 + jnp.abs(vectors.widen(x))), s, state.x
+        )
+        trial = trial._replace(stride=vectors.norm(relative, jnp.inf, method.dtype))
+    return trial._replace(longest=_longest(method, state))
 
 
 def gradient_norm(method: Method, x: Tree, g: Tree) -> Array:
     return vectors.norm(method.space.gradient(x, g), method.norm, method.dtype)
+
+
+def _longest(method: Method, state: SolverState) -> Array | None:
+    return searching.longest_step(method.policy.limits.max_step, state.direction.d, method.dtype)
+
+
+def _within_max_step(method: Method, state: SolverState) -> SolverState:
+    search = searching.shortened(state.control.search, _longest(method, state))
+    return state._replace(control=state.control._replace(search=search))
 
 
 def _move(method: Method, at: Evaluation, decision: Decision, state: SolverState) -> SolverState:

@@ -30,6 +30,8 @@ class Trial(NamedTuple):
     shed: Array  # positive if the path has turned a corner
     nearness: Array  # the path is straight for a further step of at least `nearness**-0.5`
     has_gradient: Array | bool
+    stride: Array | None = None  # for `xtol`: the largest move from the iterate, over 1 + |x|
+    longest: Array | None = None  # for `max_step`: the longest step allowed along this line
 
     @property
     def is_finite(self) -> Array:

@@ -4,6 +4,7 @@ A callback is promised true values, and a solve must not pause on an iterate tha
 interpolated iterate gets a pass of its own, whose evaluation the solver neither counts nor uses.
 """
 
+import dataclasses
 from typing import NamedTuple, Protocol
 
 import jax.numpy as jnp
@@ -12,8 +13,9 @@ from jax import Array, lax
 from jaxcg._control import lane_max, like, on_mesh_of, select, vary, varying_axes
 from jaxcg.solver import interpolation, loop, step
 from jaxcg.solver.loop import Problem
-from jaxcg.solver.result import Result, Status
+from jaxcg.solver.result import Result
 from jaxcg.solver.state import Control, Phase, SolverState
+from jaxcg.solver.status import Status
 from jaxcg.solver.trial import Evaluation
 
 
@@ -89,7 +91,8 @@ def _report(
     shown = state._replace(g=g, aux=aux, control=state.control._replace(value=value), history=None)
     norm = step.gradient_norm(problem.method, state.x, g)
     threshold = problem.method.policy.termination.threshold(state.control.test)
-    return Report(loop.result(problem, shown), is_new & heeded, norm, threshold, heeded)
+    result = dataclasses.replace(loop.result(problem, shown), _report=None)
+    return Report(result, is_new & heeded, norm, threshold, heeded)
 
 
 def _stopped(control: Control) -> Control:

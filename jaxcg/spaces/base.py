@@ -5,6 +5,7 @@ from typing import Any, ClassVar
 
 from jax import Array
 
+from jaxcg import _vectors as vectors
 from jaxcg._vectors import Tree
 
 
@@ -40,6 +41,16 @@ class Space(abc.ABC):
     def curvature_pair(self, x: Tree, g: Tree, s: Tree, y: Tree) -> tuple[Tree, Tree]:
         """The pair at `x`, from the plain differences `s = x − x₀` and `y = g − g₀`."""
         return s, y
+
+    def critical(self, x: Tree, g: Tree, v: Tree) -> Tree:
+        """The part of `v` along which curvature decides whether `x` is a minimum."""
+        return self.project(x, g, v)
+
+    def gradient_change(self, x: Tree, g: Tree, near: Tree, near_g: Tree) -> Tree:
+        """From `x` to a point near it: the Hessian in this space, times the step."""
+        return vectors.difference(
+            self.project(x, g, self.gradient(near, near_g)), self.gradient(x, g)
+        )
 
     def corners_passed(self, x: Tree, d: Tree) -> Tree | None:
         """The part of `d` that the path has shed on its way to `x`; `None` if paths are smooth."""

@@ -43,6 +43,19 @@ class Box(Space):
         involved = jax.tree.map(lambda free, s: free | (s != 0), self.is_free(x, g), s)
         return s, vectors.masked(involved, y)
 
+    def critical(self, x: Tree, g: Tree, v: Tree) -> Tree:
+        """A variable that rests on a bound without pressing on it may be on a saddle."""
+
+        def movable(free: Array, g: Array, lower: Array, upper: Array) -> Array:
+            return free | ((g == 0) & (lower < upper))
+
+        return vectors.masked(
+            jax.tree.map(movable, self.is_free(x, g), g, self.lower, self.upper), v
+        )
+
+    def gradient_change(self, x: Tree, g: Tree, near: Tree, near_g: Tree) -> Tree:
+        return self.critical(x, g, vectors.difference(near_g, g))
+
     def corners_passed(self, x: Tree, d: Tree) -> Tree:
         return vectors.difference(d, self.velocity(x, d))
 

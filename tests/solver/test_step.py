@@ -113,7 +113,8 @@ class Target(Termination):
         return test
 
     def at_iterate(self, control, trial, n, progress):
-        return Verdict(control.test, converged=trial.value <= self.value, checks=jnp.asarray(False))
+        status = jnp.where(trial.value <= self.value, int(Status.CONVERGED), control.status)
+        return Verdict(control.test, status, checks=jnp.asarray(False))
 
 
 def test_a_new_termination_test():

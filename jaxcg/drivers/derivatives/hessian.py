@@ -122,7 +122,7 @@ def _solve(hessian: Hessian, b: Tree, trusted: Array) -> tuple[linear_solve.Solu
     def nearby(k: Array, v: Tree) -> Tree:
         """At a point that differs from `x` as the minimum may: by the gradient, and by rounding."""
         descent = vectors.product(scaled.units, vectors.product(scaled.units, hessian.g))
-        rounding = vectors.product(scaling.random_like(x, -2), x)
+        rounding = vectors.product(vectors.scattered(x, -2), x)
         away = vectors.combine(-_GRADIENTS_AWAY, descent, eps, rounding)
         return times(v, hessian.space.retract(x, k, away))
 

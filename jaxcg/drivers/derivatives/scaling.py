@@ -29,7 +29,7 @@ class Scaling(NamedTuple):
 
 def by_factorising(hessian: Operator, x: Tree) -> Scaling:
     """Jacobi's scaling and, unless `A` is singular to working precision, its inverse."""
-    matrix = _matrix(hessian, x)
+    matrix = as_matrix(hessian, x)
     diagonal = vectors.from_real_vector(jnp.diagonal(matrix), jax.tree.map(vectors.widen, x))
     units = jax.tree.map(lambda entry: _inverse_root(jnp.abs(entry)), diagonal)
     both_parts = jax.tree.map(
@@ -43,7 +43,7 @@ def by_factorising(hessian: Operator, x: Tree) -> Scaling:
     factor = lax.linalg.cholesky(scaled + eps * identity)
     root = lax.linalg.triangular_solve(factor, identity, lower=True)
     softest = jnp.nan_to_num(root[jnp.argmax(jnp.sum(root**2, axis=1))])
-    signs = jnp.where(softest == 0, random_like(softest, -1), softest)
+    signs = jnp.where(softest == 0, vectors.scattered(softest, -1), softest)
     signs = vectors.from_real_vector(jnp.sign(signs), diagonal)
     # The sum is the trace of A⁻¹. Near 1/ε, the inverse would be mostly rounding error.
     root = jnp.where(jnp.sum(root**2) < 0.1 / eps, root, identity)
@@ -67,7 +67,7 @@ def by_probing(hessian: Operator, x: Tree, preconditioner: Operator | None) -> S
         units, sweeps, _ = state
 
         def add_probe(probe: Array, total: Tree) -> Tree:
-            z = vectors.product(units, random_like(x, sweeps * _PROBES + probe))
+            z = vectors.product(units, vectors.scattered(x, sweeps * _PROBES + probe))
             return jax.tree.map(lambda t, hz: t + jnp.abs(hz) / _PROBES, total, hessian(z))
 
         zeros = jax.tree.map(jnp.zeros_like, units)
@@ -91,23 +91,7 @@ def by_probing(hessian: Operator, x: Tree, preconditioner: Operator | None) -> S
             return r
         return vectors.product(inverse, preconditioner(vectors.product(inverse, r)))
 
-    return Scaling(units, precondition, random_like(x, -1))
-
-
-def random_like(tree: Tree, seed: Array | int) -> Tree:
-    """Entries of either sign and of size ½ to 1½, so that none vanishes and no two cancel."""
-
-    def draw(leaf: Array, key: Array) -> Array:
-        leaf = vectors.widen(leaf)
-        parts = (2, *leaf.shape) if jnp.iscomplexobj(leaf) else leaf.shape
-        z = jax.random.uniform(key, parts, jnp.float32, -1, 1)
-        z = z + jnp.copysign(0.5, z)
-        z = lax.complex(z[0], z[1]) if jnp.iscomplexobj(leaf) else z
-        return jnp.zeros_like(leaf) + z.astype(leaf.dtype)  # which has the leaf's sharding
-
-    leaves, structure = jax.tree.flatten(tree)
-    keys = jax.random.split(jax.random.key(seed), len(leaves))
-    return structure.unflatten(map(draw, leaves, keys))
+    return Scaling(units, precondition, vectors.scattered(x, -1))
 
 
 def extremes(tree: Tree, dtype: jnp.dtype) -> tuple[Array, Array]:
@@ -124,7 +108,7 @@ def _inverse_root(size: Array) -> Array:
     return lax.rsqrt(jnp.where(size == 0, jnp.inf, size))
 
 
-def _matrix(hessian: Operator, x: Tree) -> Array:
+def as_matrix(hessian: Operator, x: Tree) -> Array:
     dtype, x = vectors.scalar_dtype(x), jax.tree.map(vectors.widen, x)
     n = vectors.real_size(x)
 

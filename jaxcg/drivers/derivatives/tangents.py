@@ -22,7 +22,8 @@ from jaxcg.drivers.derivatives import hessian
 from jaxcg.drivers.derivatives.transposing import is_forward_only, transposable
 from jaxcg.drivers.inputs.matmul import full_precision_by_default
 from jaxcg.solver.loop import Problem
-from jaxcg.solver.result import Result, is_solved
+from jaxcg.solver.result import Result
+from jaxcg.solver.status import is_solved
 
 Run = Callable[[Problem, Any], Result]
 

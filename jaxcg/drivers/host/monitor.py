@@ -23,7 +23,8 @@ from jaxcg._xla.fingerprint import Keyed
 from jaxcg.drivers.host.interrupts import Relay
 from jaxcg.drivers.host.progress import Bar
 from jaxcg.drivers.inputs.variables import Variables
-from jaxcg.solver.result import Result, Status
+from jaxcg.solver.result import Result
+from jaxcg.solver.status import Status
 from jaxcg.solver.watching import Report
 
 _FLAG = jax.ShapeDtypeStruct((), bool)

@@ -16,6 +16,8 @@ _ADVICE = {
 _OPTIONS = {
     "gtol": "gtol",
     "norm": "norm",
+    "ftol": "ftol",
+    "xtol": "xtol",
     "maxiter": "maxiter",
     "maxfev": "maxfev",
     "maxfun": "maxfev",

@@ -77,7 +77,8 @@ class Variables:
     def restore(self, result: Result) -> Result:
         """The result with its vectors shaped like `x0`."""
         jac = self.unpack(result.jac, with_fixed=False)
-        return dataclasses.replace(result, x=self.unpack(result.x), jac=jac)
+        report = result._report and dataclasses.replace(result._report, groups=self.groups)
+        return dataclasses.replace(result, x=self.unpack(result.x), jac=jac, _report=report)
 
 
 def _spread(prefix: Tree, tree: Tree) -> list[Any]:

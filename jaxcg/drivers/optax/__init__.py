@@ -1,7 +1,12 @@
 """The optax front door: the solver's directions and searches as gradient transformations."""
 
+import jax.numpy as jnp
 import optax
+from jax import Array
 
+from jaxcg import _vectors as vectors
+from jaxcg._checks import as_scalar, check_max_step
+from jaxcg._vectors import Tree
 from jaxcg.drivers.optax.directions import scale_by_cg
 from jaxcg.drivers.optax.searches import scale_by_line_search
 from jaxcg.line_search.base import LineSearch
@@ -17,6 +22,7 @@ def cg(
     line_search: str | LineSearch | optax.GradientTransformation | None = "strong_wolfe",
     restart: Restart | None = None,
     memory: int | None = None,
+    max_step: float | Array | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     """Nonlinear conjugate gradients as an optax optimiser, called like `optax.lbfgs`.
 
@@ -28,6 +34,8 @@ def cg(
         restart: As for `minimize`.
         memory: How many quasi-Newton pairs to keep, at two vectors each. `None` means 10 for
             `"auto"` with a line search, and otherwise 0.
+        max_step: No trial or update moves any parameter further than this. It cannot be combined
+            with one of optax's searches.
 
     Returns:
         A transformation whose `update` takes `value`, `grad` and `value_fn` as keywords.
@@ -49,10 +57,28 @@ def cg(
     memory = auto.optax_memory(beta, memory, has_search=line_search is not None)
     directions = scale_by_cg(beta, restart=restart, memory=memory)
     if line_search is None:
-        search = optax.identity()
+        search = optax.identity() if max_step is None else _no_further_than(max_step)
     elif isinstance(line_search, optax.GradientTransformation):
+        if max_step is not None:
+            raise ValueError(
+                "max_step cannot limit the trials of a line_search from optax. Use one of ours, or "
+                "give that search its own max_learning_rate."
+            )
         search = line_search
     else:
-        search = scale_by_line_search(auto.choose_search(line_search, beta, bool(memory)))
+        search = scale_by_line_search(
+            auto.choose_search(line_search, beta, bool(memory)), max_step=max_step
+        )
     rate = optax.scale_by_learning_rate(1.0 if learning_rate is None else learning_rate)
     return optax.chain(directions, rate, search)
+
+
+def _no_further_than(max_step: float | Array) -> optax.GradientTransformation:
+    check_max_step(max_step)
+
+    def shorten(updates: Tree, _: Tree) -> Tree:
+        dtype = vectors.scalar_dtype(updates)
+        longest = as_scalar(max_step, dtype) / vectors.norm(updates, jnp.inf, dtype)
+        return optax.tree.cast_like(vectors.scale(jnp.minimum(longest, 1), updates), updates)
+
+    return optax.stateless(shorten)

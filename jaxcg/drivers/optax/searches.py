@@ -10,6 +10,7 @@ import optax
 from jax import Array, lax
 
 from jaxcg import _vectors as vectors
+from jaxcg._checks import as_scalar, check_max_step
 from jaxcg._control import like, select, vary, varying_axes
 from jaxcg._vectors import Tree
 from jaxcg._xla.staging import call_compiled, stage
@@ -29,6 +30,8 @@ from jaxcg.spaces import Flat
 
 def scale_by_line_search(
     line_search: str | LineSearch = "strong_wolfe",
+    *,
+    max_step: float | Array | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     """Scale downhill updates by a line search. It goes last in a chain, after the sign flip.
 
@@ -39,11 +42,13 @@ def scale_by_line_search(
 
     Args:
         line_search: A name or options, as for `minimize`.
+        max_step: No trial moves any parameter further than this.
 
     Returns:
         A transformation. For complex parameters, pass it the conjugated gradient.
     """
     options = find_search(line_search)
+    check_max_step(max_step)
 
     def init(params: Tree) -> ScaleByLineSearchState:
         params = jax.tree.map(jnp.asarray, params)
@@ -93,7 +98,8 @@ def scale_by_line_search(
         objective = Objective.for_search(
             options, stage(full, params), lambda: stage(loss, params), params, value.dtype
         )
-        return call_compiled(_update, options, objective, updates, state, params, value, grad)
+        most = None if max_step is None else as_scalar(max_step, value.dtype)
+        return call_compiled(_update, options, objective, most, updates, state, params, value, grad)
 
     return optax.GradientTransformationExtraArgs(init, update)
 
@@ -120,6 +126,7 @@ class _Carry(NamedTuple):
 def _update(
     options: LineSearch,
     objective: Objective,
+    max_step: Array | None,
     updates: Tree,
     state: ScaleByLineSearchState,
     params: Tree,
@@ -138,15 +145,18 @@ def _update(
     search = searches.begin(value, line.slope, step, noise, value + noise, state.searches)
     if objective.curvature is not None:
         search = searching.from_newton_step(search, objective.curvature(params, d))
+    longest = searching.longest_step(max_step, d, dtype)
     downhill = (line.slope < 0) & jnp.isfinite(line.slope) & jnp.isfinite(value)
     start = _Carry(jnp.int32(Phase.SEARCH), search, here, ~downhill, jnp.int32(0))
 
     def one_trial(carry: _Carry) -> _Carry:
-        phase, search = carry.phase, carry.search
+        phase, search = carry.phase, searching.shortened(carry.search, longest)
         x = vectors.advance(params, search.step, d)
         at = objective.evaluate(x, searching.needs_gradient(phase, search), carry.last)
         trial = measure(Flat(), at, d, threshold=jnp.zeros_like(value), norm=jnp.inf)
-        taken, next_phase, next_search = searching.judge(options, phase, search, trial)
+        taken, next_phase, next_search = searching.judge(
+            options, phase, search, trial._replace(longest=longest)
+        )
         phase, search = select(taken, (phase, search), (next_phase, next_search))
         last = carry.last._replace(value=at.value, g=at.g)
         return like(_Carry(phase, search, last, taken, carry.evaluations + 1), carry)

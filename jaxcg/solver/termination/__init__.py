@@ -2,5 +2,6 @@
 
 from jaxcg.solver.termination.base import Termination
 from jaxcg.solver.termination.kinds import DefaultTest, GradientTest
+from jaxcg.solver.termination.small_steps import SmallSteps
 
-__all__ = ["DefaultTest", "GradientTest", "Termination"]
+__all__ = ["DefaultTest", "GradientTest", "SmallSteps", "Termination"]

@@ -1,37 +1,35 @@
-"""What the solver asks of a termination test. It keeps a state of its own in `control.test`."""
+"""What the solver asks of a termination test.
+
+Its scalars are `control.test`. If it evaluates points of its own, it also has `state.check`.
+"""
 
 import abc
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxcg._vectors import Tree
-from jaxcg.solver.result import is_solved
 from jaxcg.solver.state import Control, Progress, SolverState
+from jaxcg.solver.status import Cause, is_solved
 from jaxcg.solver.trial import Evaluation, Trial
-from jaxcg.spaces import Space
+
+if TYPE_CHECKING:
+    from jaxcg.solver.method import Method
 
 
 class Verdict(NamedTuple):
     """On a new iterate."""
 
     test: Any
-    converged: Array
-    checks: Array  # whether the test wants points of its own evaluated, starting at a step of 1
-
-
-class Finding(NamedTuple):
-    """On one of those points."""
-
-    test: Any
-    status: Array  # RUNNING unless the check ends the solve
-    resumes: Array  # whether it has failed, and a line search along its direction is to follow
-    step: Array  # of the next point, or of that search's first trial
+    status: Array  # RUNNING unless the test is met
+    checks: Array  # whether the test wants points of its own evaluated
 
 
 class Termination(abc.ABC):
     """A test that never checks needs only the abstract methods."""
+
+    pace: ClassVar[float] = 0  # the share of the noise that an iteration must gain, on average
 
     @abc.abstractmethod
     def init(self, dtype: jnp.dtype) -> Any: ...
@@ -44,18 +42,26 @@ class Termination(abc.ABC):
     def at_iterate(self, control: Control, trial: Trial, n: Array, progress: Progress) -> Verdict:
         """The trial becomes the iterate. `control` is from before that, and `progress` after."""
 
-    def at_check(self, control: Control, trial: Trial, n: Array) -> Finding:
-        return Finding(control.test, control.status, jnp.asarray(True), control.search.step)
+    @property
+    def needs_stride(self) -> bool:
+        return False
 
-    def check_direction(
-        self, space: Space, state: SolverState, last: Evaluation, trial: Trial
-    ) -> Tree:
-        """The direction of the check's next point, given the `last` evaluation."""
-        return state.direction.d
+    def blank_check(self, method: "Method", x: Tree) -> Any:
+        return None
+
+    def check(
+        self, method: "Method", state: SolverState, last: Evaluation, begins: Array
+    ) -> SolverState:
+        """Take in the `last` point, unless the check only `begins`. Name the next, or end."""
+        return state
 
     def is_success(self, status: Array) -> Array:
         return is_solved(status)
 
-    def taking_over(self, test: Any) -> tuple[Any, Array]:
-        """A stored state under this test's options, and whether they differ from its own."""
+    def cause(self, test: Any) -> Array:
+        """What made searches fail, as a `Cause`."""
+        return jnp.int32(Cause.UNKNOWN)
+
+    def taking_over(self, test: Any, status: Array) -> tuple[Any, Array]:
+        """A stored state under this test's options, and whether it must be judged again."""
         return test, jnp.asarray(False)

@@ -1,0 +1,1 @@
+"""How often `success` is wrong, on seeded problems whose minima are known."""

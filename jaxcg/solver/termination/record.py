@@ -1,0 +1,28 @@
+"""What the two tests remember from iterate to iterate."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcg.solver.status import Cause, Status
+
+
+class Record(NamedTuple):
+    threshold: Array  # for the gradient's norm
+    passed: Array  # whether the iterate's gradient is within it
+    peak_magnitude: Array  # the largest mean |g| at the start and after accepted steps
+    start_size: Array  # the mean |x0|
+    gain: Array  # what the last check expected; or, once `ftol` or `xtol` is met, what met it
+    fruitless: Array  # checks since the solve last made progress
+    cause: Array  # of the last search to fail since then
+    # These matter only until the next search begins, so they are never stored.
+    jump: Array  # in value across the bracket of a search that has just failed
+    steep: Array  # whether the gradient is far above its peak
+    met: Array  # the status that `ftol` or `xtol` gives the iterate
+
+
+def initial(dtype: jnp.dtype) -> Record:
+    zero, no = jnp.zeros((), dtype), jnp.asarray(False)
+    cause, met = jnp.int32(Cause.UNKNOWN), jnp.int32(Status.RUNNING)
+    return Record(zero, no, zero, zero, zero, jnp.int32(0), cause, zero, no, met)
