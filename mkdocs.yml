@@ -10,11 +10,13 @@ nav:
   - index.md
   - choosing.md
   - stopping.md
+  - troubleshooting.md
   - inputs.md
   - long-solves.md
   - optax.md
   - scale.md
   - derivatives.md
+  - standard-errors.md
   - bounds.md
   - migrating.md
   - comparing-rules.md

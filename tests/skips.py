@@ -8,7 +8,8 @@ from unittest import mock
 import jax
 import pytest
 
-OPTIONAL = "chex equinox flax hypothesis matplotlib optimistix orbax sif2jax sklearn".split()  # noqa: SIM905
+OPTIONAL = {"chex", "equinox", "flax", "hypothesis", "matplotlib", "optimistix", "orbax", "sif2jax"}
+OPTIONAL |= {"sklearn", "statsmodels"}
 MISSING = {name for name in OPTIONAL if importlib.util.find_spec(name) is None}
 
 if "hypothesis" in MISSING:

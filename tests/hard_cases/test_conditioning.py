@@ -4,7 +4,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
 
 import jaxcg
 
@@ -33,4 +32,6 @@ def test_ill_conditioned_least_squares_is_solved(matrix, memory):
     targets = np.random.default_rng(1).normal(size=(6, len(matrix)))
     res = jax.lax.map(fit, targets)
     assert res.success.all()
-    assert_allclose(res.x, np.linalg.lstsq(matrix, targets.T)[0].T, rtol=1e-3, atol=1e-4)
+    # The gradient is 2 AᵀA times the error.
+    most = 1e-5 * np.abs(np.linalg.pinv(matrix) @ np.linalg.pinv(matrix).T).sum(axis=1) / 2
+    assert (np.abs(res.x - np.linalg.lstsq(matrix, targets.T)[0].T) <= most).all()

@@ -74,7 +74,7 @@ def test_results_are_honest(dtype, options, seed, condition, spread, exponent, o
 
 @pytest.mark.parametrize(("beta", "lanes", "solved"), [("auto", 600, 590), ("prp+", 60, 3)])
 def test_variables_in_small_units_do_not_hide_behind_large_ones(beta, lanes, solved):
-    # The offset drowns the value in rounding, so only the probe stands between a stall and success.
+    # The offset drowns the value in rounding, so only the check stands between a stall and success.
     inputs = [problem(seed, np.float32, 300, spread=4, offset=1e6) for seed in range(lanes)]
     x0, *args = map(np.stack, zip(*inputs, strict=True))
     res = jax.vmap(functools.partial(solve, beta=beta))(x0, *args)

@@ -312,9 +312,9 @@ def test_a_gradient_keeps_to_the_plane_only_if_it_lies_there(step, slope_left, e
 
 def test_auto_keeps_beta_below_dai_and_yuans():
     iterates, x0 = [], np.random.default_rng(0).uniform(-2, 2, 20)
-    res = jaxcg.minimize(
-        rosenbrock, x0, memory=0, callback=iterates.append, history=True, maxiter=40
-    )
+    search = jaxcg.StrongWolfe(c2=0.3)  # so that no gradient is interpolated
+    options = {"memory": 0, "line_search": search, "history": True, "maxiter": 40}
+    res = jaxcg.minimize(rosenbrock, x0, callback=iterates.append, **options)
     x = np.array([x0, *(it.x for it in iterates)])
     g = np.array(jax.vmap(jax.grad(rosenbrock))(x))
     d = np.diff(x, axis=0) / np.array(res.history.step[1:, None])

@@ -134,6 +134,8 @@ class _Checking(Termination):
         counts, magnitude = control.at_start | control.is_in(Phase.SEARCH), trial.g_sum / n
         failed = progress.failures > control.progress.failures
         cause = progresses.diagnosis(control.search, self.precision)
+        # What failed searches gain, as on the way into a pole, does not show that a check helped.
+        advanced &= control.is_in(Phase.SEARCH)
         new = old._replace(
             passed=trial.meets_threshold,
             peak_magnitude=jnp.maximum(old.peak_magnitude, jnp.where(counts, magnitude, 0)),
@@ -155,9 +157,7 @@ class GradientTest(_Checking):
     """Success is a gradient within `gtol`. A check only tells whether that is out of reach."""
 
     gtol: Array
-    takes_newton_steps: bool = (
-        static()
-    )  # not under a named rule, whose iterations are to be its own
+    takes_newton_steps: bool = static()  # a named rule's iterations are to be its own
 
     # CG can go a long way between records on a hard problem, so patience grows with the solve.
     _LEAST_PATIENCE = 20
@@ -212,7 +212,8 @@ class DefaultTest(_Checking):
 
     def _is_settled(self, control: Control, finding: Finding) -> Array:
         faint = tally.faint(self.precision, control, finding.noise)
-        return finding.is_short | (finding.gain <= jnp.maximum(faint, finding.noise.rounding))
+        little = finding.gain <= jnp.maximum(faint, finding.noise.rounding)
+        return finding.is_short | (little & (finding.runs_off | ~finding.is_long))
 
     def _resumed(self, control: Control) -> Control:
         test: Record = control.test

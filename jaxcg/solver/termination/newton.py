@@ -44,7 +44,8 @@ class Finding(NamedTuple):
     slope: Array  # along the step
     noise: Noise
     is_short: Array  # whether the step is negligible beside every variable
-    runs_off: Array  # whether it carries some variable well outward
+    is_long: Array  # whether it carries some variable a good way
+    runs_off: Array  # and outward
     thrown: Array  # whether variables have gone far further than the value asks
     falls: Array  # whether it is not Newton's, but one of negative curvature
 
@@ -146,7 +147,7 @@ def advance(
 def _measure_step(
     precision: jnp.dtype, control: Control, gain: Array, x: Tree, g: Tree, p: Tree, size: Array
 ) -> list[Array]:
-    """Its slope, how many variables it moves by more than a trifle, and how many it runs off."""
+    """Its slope; and how many variables it moves by more than a trifle, far, and far outward."""
     limit = tolerances(precision)
     near = jnp.where(control.test.passed, limit.near, limit.rounding)
     # No step is short beside a variable whose best value is zero. Only the gain can vouch for it.
@@ -154,7 +155,8 @@ def _measure_step(
 
     def terms(x: Array, g: Array, p: Array) -> list[Array]:
         sizes = jnp.where(trifling, _extent(x, size), jnp.abs(x))
-        flags = jnp.abs(p) > vectors.times(near, sizes), _runs_off(x, p, size)
+        lengths = vectors.times(near, sizes), _RUNNING_OFF * _extent(x, size)
+        flags = *(jnp.abs(p) > length for length in lengths), _runs_off(x, p, size)
         return [vectors.inner(g, p), *(flag.astype(x.real.dtype) for flag in flags)]
 
     return vectors.totals(terms, x, g, p, dtype=size.dtype)
@@ -179,6 +181,7 @@ def _go_on(
     entry: Entry,
     slope: Array,
     moved: Array,
+    moved_far: Array,
     running_off: Array,
     left: Array,
 ) -> tuple[Control, Array]:
@@ -196,6 +199,7 @@ def _go_on(
         slope=jnp.where(falls, -steepness * tally.gain, slope),
         noise=noise,
         is_short=(moved == 0) & ~refuted,
+        is_long=moved_far > 0,
         runs_off=running_off > 0,
         thrown=tally.thrown,
         falls=falls,

@@ -15,6 +15,7 @@ from jaxcg.solver.termination.sampling import Noise, Reading, Sample, Tries
 
 _NUDGES, _NUDGES_AFTER_STALL = 1, 2
 _UNREACHABLE = 100  # times the noise: a gain that no step realises may be this large at a minimum
+_SHAPED = 1000  # how many times a faint gain a value must be, to show a shape
 _ECHO = 4  # times the gain so far
 _PLAIN_ROUNDING = 8  # how many ε of the value its noise may be, with no harm to the gradient
 # For linear CG: the products allowed, as a number and a share of the solve's evaluations, and the
@@ -86,13 +87,15 @@ def blank(dtype: jnp.dtype) -> Tally:
 def faint(precision: jnp.dtype, control: Control, noise: Noise) -> Array:
     """A gain too small to pursue. A value that falls to zero has no noise to go by."""
     share = tolerances(precision).gain * jnp.minimum(control.descent, 1)
-    return jnp.maximum(_unseen(epsilon(precision), control, noise), share)
+    vanishes = jnp.abs(control.value) < _SHAPED * share
+    return jnp.maximum(_unseen(precision, control, noise), jnp.where(vanishes, share, 0))
 
 
-def _unseen(eps: float, control: Control, noise: Noise) -> Array:
+def _unseen(precision: jnp.dtype, control: Control, noise: Noise) -> Array:
     """The noise, less any that comes of a large constant, since the gradient sees through that."""
-    plain = noise.value < _PLAIN_ROUNDING * eps * jnp.abs(control.value)
-    return jnp.where(plain, jnp.minimum(noise.value, eps * control.descent), noise.value)
+    plain = noise.value < _PLAIN_ROUNDING * epsilon(precision) * jnp.abs(control.value)
+    resolved = tolerances(precision).gradient ** 2 * control.descent
+    return jnp.where(plain, jnp.minimum(noise.value, resolved), noise.value)
 
 
 def tolerance(precision: jnp.dtype, control: Control, noise: Noise) -> Array:
@@ -120,8 +123,8 @@ def take_in(
     cliff, sampled = sampling.least_cliff(typical, eps), ~begins & ~nudged
     noise = select(old.pulls, old.noise, old.noise.after(sample, nudged, old.tried, cliff))
     # A value that is faint as a whole still has a shape, which shows whether `x` is running off.
-    trifle = jnp.minimum(faint(shape.precision, control, noise), jnp.abs(control.value) / 1000)
-    unseen = _unseen(eps, control, noise)
+    trifle = jnp.minimum(faint(shape.precision, control, noise), jnp.abs(control.value) / _SHAPED)
+    unseen = _unseen(shape.precision, control, noise)
     reading = sampling.read(sample, noise, unseen, trifle, old.tried, eps)
     reading = reading._replace(retries=sampled & reading.retries, falls=sampled & reading.falls)
     counts = sampled & ~reading.retries
