@@ -82,12 +82,14 @@ def ours(**options: Any) -> Callable[..., Answer]:
     return solve
 
 
-def optax_lbfgs(fun: Fun, x0: Array, limit: int = MAXITER) -> Answer:
+def optax_lbfgs(
+    fun: Fun, x0: Array, limit: int = MAXITER, gtol: float = GTOL, calls: float = np.inf
+) -> Answer:
     optimiser, value_and_grad = optax.lbfgs(), optax.value_and_grad_from_state(fun)
 
     def going(carry: Any) -> Array:
         count, grad = optax.tree.get(carry[1], "count"), optax.tree.get(carry[1], "grad")
-        return (count == 0) | ((jnp.max(jnp.abs(grad)) > GTOL) & (count < limit))
+        return (count == 0) | ((jnp.max(jnp.abs(grad)) > gtol) & (count < limit) & (carry[2] < calls))
 
     def step(carry: Any) -> Any:
         x, state, calls = carry
@@ -95,8 +97,8 @@ def optax_lbfgs(fun: Fun, x0: Array, limit: int = MAXITER) -> Answer:
         updates, state = optimiser.update(grad, state, x, value=value, grad=grad, value_fn=fun)
         return x + updates, state, calls + optax.tree.get(state, "info").num_linesearch_steps
 
-    x, state, calls = jax.lax.while_loop(going, step, (x0, optimiser.init(x0), 1))
-    return Answer(x, calls, calls, optax.tree.get(state, "count"))
+    x, state, made = jax.lax.while_loop(going, step, (x0, optimiser.init(x0), 1))
+    return Answer(x, made, made, optax.tree.get(state, "count"))
 
 
 def stopped_by_gradient(

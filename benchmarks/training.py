@@ -14,7 +14,7 @@ from sklearn.datasets import load_digits
 
 import jaxcg
 from benchmarks import report
-from benchmarks.networks import Params, apply, network
+from benchmarks.networks import Params, apply, network, poisson_loss
 
 
 class Task(NamedTuple):
@@ -38,14 +38,7 @@ def tasks() -> Iterator[Task]:
         return fit + 1e-4 * optax.tree.norm(params, squared=True)
 
     def poisson(params: Params, _: Array | None) -> Array:
-        """u″ = −9π² sin 3πx on [0, 1], with u = 0 at both ends."""
-
-        def u(x: Array) -> Array:
-            return x * (1 - x) * apply(params, (6 * x - 3)[None])[0]
-
-        x = jnp.linspace(0, 1, 128)
-        curvature = jax.vmap(jax.grad(jax.grad(u)))(x) / (3 * jnp.pi) ** 2
-        return jnp.mean((curvature + jnp.sin(3 * jnp.pi * x)) ** 2)
+        return poisson_loss(params)
 
     def adam(rate: float, steps: int) -> optax.GradientTransformation:
         return optax.adam(optax.cosine_decay_schedule(rate, steps))

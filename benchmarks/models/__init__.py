@@ -1,0 +1,1 @@
+"""Evaluations on the models that people fit, where the gradient is what they wait for."""
