@@ -89,7 +89,9 @@ def optax_lbfgs(
 
     def going(carry: Any) -> Array:
         count, grad = optax.tree.get(carry[1], "count"), optax.tree.get(carry[1], "grad")
-        return (count == 0) | ((jnp.max(jnp.abs(grad)) > gtol) & (count < limit) & (carry[2] < calls))
+        return (count == 0) | (
+            (jnp.max(jnp.abs(grad)) > gtol) & (count < limit) & (carry[2] < calls)
+        )
 
     def step(carry: Any) -> Any:
         x, state, calls = carry

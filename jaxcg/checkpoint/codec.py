@@ -109,7 +109,7 @@ def _decode_control(control: layout.Control) -> Control:
         fruitless=counts % _CAUSE // _FRUITLESS,
         cause=counts // _CAUSE,
         jump=jnp.zeros_like(drift),
-        steep=jnp.zeros_like(watch.passed),
+        steepness=jnp.zeros_like(drift),
         met=jnp.full_like(counts, int(Status.RUNNING)),
     )
     return Control(

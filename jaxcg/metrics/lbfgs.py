@@ -5,6 +5,8 @@ Schnabel 1994). `R⁻¹` is kept instead: zeroing a row and column forgets the o
 """
 
 import dataclasses
+import functools
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
@@ -17,11 +19,11 @@ from jaxcg._control import is_split
 from jaxcg._vectors import FULL_PRECISION, Operator, Tree
 from jaxcg._xla import buffers
 from jaxcg._xla.products import matvec
-from jaxcg._xla.sums import column_sums
 from jaxcg.metrics import weights
 from jaxcg.metrics.base import CurvaturePair, Metric
 
 _FEWEST_PAIRS_TO_FIT = 4  # some diagonal fits a pair or two, whatever the Hessian
+_MOST_PAIRS_TO_FIT = 8  # the newest
 
 
 class Ring(NamedTuple):
@@ -129,18 +131,19 @@ def _fitted_diagonal(ring: Ring) -> Operator:
 
     Unlike CG, L-BFGS needs no restart when they change, so each step fits them afresh.
     """
-    in_use = jnp.diagonal(ring.r_inverse)  # `s·y` is 1, and a forgotten pair has 0
-    count = jnp.sum(in_use)
-    shares = in_use / jnp.maximum(count, 1)
+    pairs = len(ring.r_inverse)
+    slots: Sequence[Array | int] = range(pairs)
+    if pairs > _MOST_PAIRS_TO_FIT:
+        slots = list((ring.updates - 1 - jnp.arange(_MOST_PAIRS_TO_FIT, dtype=jnp.int32)) % pairs)
+    in_use = [ring.r_inverse[k, k] for k in slots]  # `s·y` is 1, and a forgotten pair has 0
+    count = functools.reduce(jnp.add, in_use)
 
-    def means(s: Array, y: Array) -> list[Array]:
-        column = jnp.expand_dims(shares, range(1, s.ndim))
-        return column_sums(
-            [weights.squares(column / ring.gamma, s), weights.squares(column * ring.gamma, y)]
-        )
+    def mean_square(factor: Array, rows: Array) -> Array:
+        shares = (used * factor / jnp.maximum(count, 1) for used in in_use)
+        return functools.reduce(jnp.add, map(weights.squares, shares, (rows[k] for k in slots)))
 
-    both = jax.tree.map(means, ring.s, ring.y)
-    ss, yy = (jax.tree.map(lambda _, two, i=i: two[i], ring.s, both) for i in (0, 1))
+    ss = jax.tree.map(functools.partial(mean_square, 1 / ring.gamma), ring.s)
+    yy = jax.tree.map(functools.partial(mean_square, ring.gamma), ring.y)
     fitted = jax.tree.map(lambda ss, yy: weights.fit(ss, yy, otherwise=0), ss, yy)
     s_total, y_total, level = vectors.totals(
         lambda w, ss, yy: [ss, yy, yy * w], fitted, ss, yy, dtype=count.dtype

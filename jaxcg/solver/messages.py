@@ -5,6 +5,7 @@ import dataclasses
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -14,6 +15,7 @@ from jaxcg._xla import packing
 from jaxcg.solver.status import Cause, Status
 
 _MOST_NAMED = 6  # variables
+_LARGE = 15  # a variable whose exponential swamps 1 in float32
 
 _HEADLINES = {
     Status.RUNNING: "Still running.",
@@ -68,7 +70,9 @@ class Report:
     groups: tuple[tuple[packing.Slot, ...], ...] = static(())  # the leaves of `x` in each
 
 
-def describe(status: Any, success: Any, x: Tree, report: Report | None, precision: str) -> str:
+def describe(
+    status: Any, success: Any, x: Tree, g: Tree, report: Report | None, precision: str
+) -> str:
     """For a batch, lanes that ended alike are counted, and their largest figures given."""
     status, success, report = np.asarray(status), np.ravel(success), jax.device_get(report)
     lanes = status.size
@@ -86,6 +90,8 @@ def describe(status: Any, success: Any, x: Tree, report: Report | None, precisio
     def paragraph(code: Status, cause: Cause, succeeded: bool, own: list[int]) -> str:
         names = _names({path: marks[own].any(axis=0) for path, marks in loose.items()})
         headline, *advice = _sentences(code, cause, succeeded, names, precision)
+        if code == Status.LINE_SEARCH_FAILED and cause != Cause.EDGE:
+            advice += _suspect(x, g, lanes, own[0])
         count = [f"[{len(own)} of {lanes}]"] if status.ndim else []
         known = report is not None and code not in _WITHOUT_FIGURES
         numbers = [_figures(figures[own].max(axis=0), batch=len(own) > 1)] if known else []
@@ -125,6 +131,27 @@ def _sentences(
             "jax.config.update('jax_enable_x64', True) and pass a float64 x0."
         )
     return sentences
+
+
+def _suspect(x: Tree, g: Tree, lanes: int, lane: int) -> list[str]:
+    """A large variable with most of the slope may have run off to where the function breaks."""
+    arrays, found = dict(jax.tree.leaves_with_path(x)), []
+    for path, slopes in jax.tree.leaves_with_path(g):
+        if jnp.issubdtype(slopes.dtype, jnp.inexact) and slopes.size:
+            shape = slopes.shape if lanes == 1 else ()
+            sizes, slopes = (np.abs(a).reshape(lanes, -1)[lane] for a in (arrays[path], slopes))
+            leverage = sizes.astype(float) * slopes.astype(float)
+            i = leverage.argmax()
+            index = str([int(k) for k in np.unravel_index(i, shape)]) if shape else ""
+            name = f"x{jax.tree_util.keystr(path)}{index}"
+            found.append((leverage[i], leverage.sum(), name, float(sizes[i])))
+    leverage, _, name, size = max(found, default=(0, 0, "", 0))
+    if size < _LARGE or leverage < sum(total for _, total, _, _ in found) / 2:
+        return []
+    return [
+        f"Most of the slope is along {name}, whose size is {size:.3g}. If it has run off to where "
+        "rounding breaks the function, pass bounds or max_step."
+    ]
 
 
 def _figures(figures: np.ndarray, batch: bool) -> str:

@@ -53,7 +53,7 @@ class Result:
         """What happened, with its figures and what to try; for a batch, by groups of lanes."""
         if is_traced(self.status):
             return "Not known while tracing: read the message outside jit or vmap."
-        return describe(self.status, self.success, self.x, self._report, self._precision)
+        return describe(self.status, self.success, self.x, self.jac, self._report, self._precision)
 
     def __repr__(self) -> str:
         rows = {

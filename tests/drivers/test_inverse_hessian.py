@@ -66,7 +66,11 @@ def test_variables_held_at_a_bound_get_zero(seed):
 
 @pytest.mark.parametrize(
     "fun",
-    [lambda x: x[0] ** 2 - x[1] ** 2, lambda x: (0.3 * x[0] + 0.7 * x[1]) ** 2, lambda x: x[0] ** 2],
+    [
+        lambda x: x[0] ** 2 - x[1] ** 2,
+        lambda x: (0.3 * x[0] + 0.7 * x[1]) ** 2,
+        lambda x: x[0] ** 2,
+    ],
     ids=["saddle", "valley", "unused"],
 )
 def test_nan_where_the_hessian_is_not_positive_definite(fun):

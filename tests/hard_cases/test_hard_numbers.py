@@ -163,7 +163,8 @@ def test_scales_and_offsets(beta, dtype, cases):
 @both_rules
 def test_already_solved(beta):
     res = jaxcg.minimize(shifted_bowl, np.ones(5), (np.float64(1), np.float64(0)), beta=beta)
-    assert (res.success, res.nit, res.nfev, res.fun) == (True, 0, 1, 0)
+    assert (res.success, res.nit, res.fun) == (True, 0, 0)
+    assert res.nfev == 1 + 1 + 5  # the start, the noise, and the curvature that rules out a saddle
 
 
 @both_rules

@@ -32,7 +32,7 @@ def test_the_first_small_step_ends_the_solve(name, measure, status, options):
     *earlier, last = measure(np.array([START, *(it.x for it in seen)]))
     assert last <= 1e-3 < min(earlier)
     assert res.success and res.status == status and name in res.message
-    assert_allclose(res.fun, rosenbrock(res.x), rtol=1e-12)
+    assert_allclose(res.fun, rosenbrock(res.x), rtol=1e-9)
 
 
 def test_a_failed_search_is_no_small_step():

@@ -94,7 +94,9 @@ def test_a_grid_too_fine_for_float32_ends_before_the_limit(float32_mode):
 
 
 @pytest.mark.parametrize(
-    ("n", "options"), [(2, {}), (2, {"beta": "hfg"}), (50, {"bounds": (-2, 2)}), (3000, {})], ids=str
+    ("n", "options"),
+    [(2, {}), (2, {"beta": "hfg"}), (50, {"bounds": (-2, 2)}), (3000, {})],
+    ids=str,
 )
 def test_a_symmetric_start_leaves_its_saddle(n, options):
     def fun(x):
@@ -147,6 +149,9 @@ def test_degrees_of_freedom_that_drift_are_named():
 
     res = jaxcg.minimize(cost, {"loc": 0.0, "log_df": 0.0, "log_scale": 0.0})
     assert "x['log_df']" in res.message and "x['loc']" not in res.message and res.nfev < 500
+    # Past 1e15 degrees of freedom the density is lost to cancellation.
+    bounds = {"loc": None, "log_df": 10.0, "log_scale": None}
+    res = jaxcg.minimize(cost, dict.fromkeys(res.x, 0.0), bounds=(None, bounds))
     assert_allclose([res.x["loc"], np.exp(res.x["log_scale"])], scipy.stats.norm.fit(data), 1e-3)
 
 
@@ -169,7 +174,7 @@ def test_a_cluster_that_has_lost_an_atom_is_no_success(max_step):
     starts = sizes * np.random.default_rng(0).normal(size=(40, 7, 3))
     res = jax.vmap(lambda x: jaxcg.minimize(lennard_jones, x, max_step=max_step))(starts)
     assert res.success.sum() >= (38 if max_step else 20)
-    assert np.abs(res.x[res.success]).max() < 1e4
+    assert np.ptp(res.x[res.success], axis=1).max() < 5
 
 
 def test_a_message_gives_the_gradient_the_gain_and_the_noise():

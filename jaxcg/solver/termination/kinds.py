@@ -14,7 +14,7 @@ from jaxcg._control import first, select
 from jaxcg._vectors import Tree
 from jaxcg.line_search.base import aimed, unexplained_jump
 from jaxcg.solver import progress as progresses
-from jaxcg.solver.precision import tolerances
+from jaxcg.solver.precision import epsilon, tolerances
 from jaxcg.solver.state import Control, Phase, Progress, SolverState
 from jaxcg.solver.status import Cause, Status
 from jaxcg.solver.termination import newton, record, tally
@@ -34,6 +34,8 @@ _FRUITLESS, _MOST_FRUITLESS = 2, 6  # checks before the last; the second, while 
 _TIGHTENING = 100  # of the threshold, after a check that finds more to gain
 _STEEP = 100  # times the largest gradient on the way, as beside a pole
 _FAR_DOWN = 10  # times the noise, as beside a pole
+# The same two on a kink, where the gradient never shrinks. The first is a power of ε.
+_JAMMED, _JAMMED_DOWN = 1 / 4, 1e6
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -82,8 +84,10 @@ class _Checking(Termination):
     def conclude(self, control: Control, finding: Finding) -> Control:
         old: Record = control.test
         noise = finding.noise.level
-        converging = (finding.gain < _CONVERGING * old.gain) & (old.fruitless < _MOST_FRUITLESS)
-        stuck = (old.fruitless >= self._tries) & ~converging
+        # The value's own rounding hides what a step gains, but the gradient sees through it.
+        hidden = tally.is_plain(self.precision, control, finding.noise)
+        promising = (finding.gain < _CONVERGING * old.gain) | hidden
+        stuck = (old.fruitless >= self._tries) & ~(promising & (old.fruitless < _MOST_FRUITLESS))
         tolerance = tally.tolerance(self.precision, control, finding.noise)
         within = finding.gain <= tolerance
         settled = (~finding.falls & self._is_settled(control, finding)) | (stuck & within)
@@ -91,9 +95,11 @@ class _Checking(Termination):
         escapes = settled & finding.runs_off & (finding.gain > _RESOLVED * noise)
         again = (old.gain > 0) & (old.gain <= tolerance)
         # Beside a pole, too, rounding `x` changes the value by more than a step could gain.
-        pole = old.steep & (control.descent > _FAR_DOWN * finding.noise.value)
+        pole = (old.steepness > _STEEP) & (control.descent > _FAR_DOWN * finding.noise.value)
+        kink = old.steepness > epsilon(self.precision) ** _JAMMED
+        kink &= control.descent > _JAMMED_DOWN * noise
         status = first(
-            (settled & pole, Status.LINE_SEARCH_FAILED),
+            ((settled & (pole | kink)) | (finding.falls & pole), Status.LINE_SEARCH_FAILED),
             ((escapes & again) | (settled & finding.thrown), Status.UNBOUNDED),
             (escapes, Status.RUNNING),
             (settled & old.passed, Status.CONVERGED),
@@ -107,6 +113,7 @@ class _Checking(Termination):
         cause = first(
             (settled & finding.thrown, Cause.THROWN),
             (pole & (old.cause != int(Cause.EDGE)), Cause.POLE),
+            (settled & kink & (old.cause != int(Cause.EDGE)), Cause.KINK),
             default=old.cause,
         )
         test = old._replace(gain=finding.gain, fruitless=old.fruitless + 1, cause=cause)
@@ -133,17 +140,22 @@ class _Checking(Termination):
         old: Record = control.test
         counts, magnitude = control.at_start | control.is_in(Phase.SEARCH), trial.g_sum / n
         failed = progress.failures > control.progress.failures
-        cause = progresses.diagnosis(control.search, self.precision)
+        gained = control.value - trial.value
+        realised = control.after_check & (gained > jnp.maximum(old.gain / 2, 2 * progress.noise))
         # What failed searches gain, as on the way into a pole, does not show that a check helped.
-        advanced &= control.is_in(Phase.SEARCH)
+        advanced = (advanced | realised) & control.is_in(Phase.SEARCH)
+        diagnosis = progresses.diagnosis(control.search, self.precision)
+        cause = first((failed, diagnosis), (advanced, Cause.UNKNOWN), default=old.cause)
         new = old._replace(
             passed=trial.meets_threshold,
             peak_magnitude=jnp.maximum(old.peak_magnitude, jnp.where(counts, magnitude, 0)),
             start_size=jnp.where(control.at_start, trial.x_sum / n, old.start_size),
             fruitless=jnp.where(advanced, 0, old.fruitless),
-            cause=first((failed, cause), (advanced, Cause.UNKNOWN), default=old.cause),
+            cause=cause,
             jump=jnp.where(failed, unexplained_jump(control.search), 0),
-            steep=~counts & (magnitude > _STEEP * old.peak_magnitude),
+            steepness=jnp.where(
+                failed | (cause != int(Cause.UNKNOWN)), magnitude / old.peak_magnitude, 0
+            ),
         )
         nit = control.nit + jnp.int32(control.search.step > 0)
         patience = self._LEAST_PATIENCE + (nit >> self._PATIENCE_HALVINGS)
@@ -211,8 +223,7 @@ class DefaultTest(_Checking):
         return Verdict(test, test.met, checks=test.passed | stalled | in_vain)
 
     def _is_settled(self, control: Control, finding: Finding) -> Array:
-        faint = tally.faint(self.precision, control, finding.noise)
-        little = finding.gain <= jnp.maximum(faint, finding.noise.rounding)
+        little = tally.is_little(self.precision, control, finding.noise, finding.gain)
         return finding.is_short | (little & (finding.runs_off | ~finding.is_long))
 
     def _resumed(self, control: Control) -> Control:

@@ -194,9 +194,10 @@ def _go_on(
     # At a saddle the true slope is zero, which no search can start from. This one lets it accept a
     # fall that is already progress, and makes it extend one that is not.
     steepness = jnp.where(tally.gain > tallies.tolerance(shape.precision, control, noise), 4, 1)
+    at_saddle = falls & (entry.reading.curvature > tally.gain)
     finding = Finding(
         gain=jnp.maximum(jnp.maximum(tally.gain, drop), 0),
-        slope=jnp.where(falls, -steepness * tally.gain, slope),
+        slope=jnp.where(at_saddle, -steepness * tally.gain, slope),
         noise=noise,
         is_short=(moved == 0) & ~refuted,
         is_long=moved_far > 0,

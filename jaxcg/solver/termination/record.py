@@ -18,11 +18,11 @@ class Record(NamedTuple):
     cause: Array  # of the last search to fail since then
     # These matter only until the next search begins, so they are never stored.
     jump: Array  # in value across the bracket of a search that has just failed
-    steep: Array  # whether the gradient is far above its peak
+    steepness: Array  # mean |g| over its peak, after a failed search; otherwise 0
     met: Array  # the status that `ftol` or `xtol` gives the iterate
 
 
 def initial(dtype: jnp.dtype) -> Record:
     zero, no = jnp.zeros((), dtype), jnp.asarray(False)
     cause, met = jnp.int32(Cause.UNKNOWN), jnp.int32(Status.RUNNING)
-    return Record(zero, no, zero, zero, zero, jnp.int32(0), cause, zero, no, met)
+    return Record(zero, no, zero, zero, zero, jnp.int32(0), cause, zero, zero, met)

@@ -99,6 +99,7 @@ class Reading(NamedTuple):
     stretch: Array  # with the step multiplied by this
     curvature: Array  # `s·y`, but no less than can be told from zero
     flat: Array  # whether it was less
+    level: Array  # whether a long step bears out none of the slope, which is then rounding
     falls: Array  # whether it is negative, and the value bears that out
     failed: Array  # whether no length would do
     roughness: Array
@@ -132,7 +133,8 @@ def read(
     is_near = sample.reach < 0.5
     roughness = jnp.where(too_long | (beyond < visible), 0, beyond)
     least, rise = _largest(least, _AIM * roughness), jnp.where(roughness > 0, size, rise)
-    too_short = (rise < least) & (is_near | leads_on) & sample.moved
+    level = (roughness > 0) & ~is_near & (jnp.abs(sample.change) < jnp.abs(sample.gs) / 4)
+    too_short = (rise < least) & (is_near | leads_on) & sample.moved & ~level
 
     most = jnp.clip(eps**DIFFERENCE / sample.reach, _MOST_STRETCH, _MOST_STRETCH**3)
     wanted = jnp.sqrt(_AIM * jnp.where(too_long, _largest(least, faint), least) / rise)
@@ -158,6 +160,7 @@ def read(
         stretch=jnp.where(blocked, -stretch, stretch),
         curvature=jnp.maximum(size, lost),
         flat=flat,
+        level=level,
         falls=falls,
         failed=~sample.is_finite | (flat & straight & is_near & too_short & ~sample.clipped),
         roughness=roughness,

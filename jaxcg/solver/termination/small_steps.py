@@ -17,13 +17,13 @@ class SmallSteps(NamedTuple):
     xtol: Array | None = None
 
     def applied(self, control: Control, trial: Trial, record: Record) -> Record:
-        """The record with what these make of the step to `trial`. A failed search meets neither."""
+        """The record after the step to `trial`. Failed searches and checks meet neither."""
         if self.ftol is None and self.xtol is None:
             return record
         level = jnp.maximum(jnp.maximum(jnp.abs(control.value), jnp.abs(trial.value)), 1)
         gain = (control.value - trial.value) / level
         stride = gain if trial.stride is None else trial.stride
-        searched = control.is_in(Phase.SEARCH)
+        searched = control.is_in(Phase.SEARCH) & ~control.after_check
         by_value, by_stride = searched & self._meets_ftol(gain), searched & self._meets_xtol(stride)
         new = record._replace(
             met=first(
@@ -34,7 +34,7 @@ class SmallSteps(NamedTuple):
             gain=first((by_value, gain), (by_stride, stride), default=record.gain),
         )
         # An interpolated iterate keeps its verdict while it is evaluated.
-        evaluated = control.interpolated & ~searched & (control.search.step == 0)
+        evaluated = control.interpolated & control.is_in(Phase.ADOPT) & (control.search.step == 0)
         return select(evaluated, record, new)
 
     def overturn(self, status: Array, record: Record) -> Array:

@@ -91,10 +91,21 @@ def faint(precision: jnp.dtype, control: Control, noise: Noise) -> Array:
     return jnp.maximum(_unseen(precision, control, noise), jnp.where(vanishes, share, 0))
 
 
+def is_little(precision: jnp.dtype, control: Control, noise: Noise, gain: Array) -> Array:
+    """Whether a gain is lost in noise, or is faint and takes the value toward zero."""
+    vanishing = (gain <= faint(precision, control, noise)) & (abs(control.value) < _SHAPED * gain)
+    return vanishing | (gain <= jnp.maximum(_unseen(precision, control, noise), noise.rounding))
+
+
+def is_plain(precision: jnp.dtype, control: Control, noise: Noise) -> Array:
+    """Whether the noise is no more than the rounding of the value itself."""
+    return noise.value < _PLAIN_ROUNDING * epsilon(precision) * jnp.abs(control.value)
+
+
 def _unseen(precision: jnp.dtype, control: Control, noise: Noise) -> Array:
     """The noise, less any that comes of a large constant, since the gradient sees through that."""
-    plain = noise.value < _PLAIN_ROUNDING * epsilon(precision) * jnp.abs(control.value)
-    resolved = tolerances(precision).gradient ** 2 * control.descent
+    plain = is_plain(precision, control, noise)
+    resolved = tolerances(precision).gradient ** 2 * jnp.minimum(control.descent, abs(control.value))
     return jnp.where(plain, jnp.minimum(noise.value, resolved), noise.value)
 
 
@@ -138,7 +149,7 @@ def take_in(
     gain = jnp.where(reading.failed, jnp.inf, -alpha * (sums.rs + alpha * reading.curvature / 2))
     # Errors tilt a flat direction toward those before it, so that a huge step repeats their gain.
     echoes = (jnp.abs(alpha) * sample.reach > 1) & (gain < _ECHO * old.gain)
-    echoes |= reading.flat & (gain < unseen)
+    echoes |= reading.level | (reading.flat & (gain < unseen))
     reading = reading._replace(flat=reading.flat | echoes)
     alpha = jnp.where(reading.failed | echoes, 0, alpha)
     gain = jnp.where(echoes, 0, gain)
