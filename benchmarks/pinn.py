@@ -7,7 +7,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 import optimistix
 import ssbroyden_optimistix
 from jax import Array

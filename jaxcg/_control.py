@@ -61,7 +61,13 @@ def when(condition: Array, change: Callable[[T], T], state: T) -> T:
 def rarely(condition: Array, change: Callable[[T], T], state: T) -> T:
     """`when`, for a change that a batch should skip unless some lane needs it."""
     # Under vmap both sides of a branch run, unless all lanes share its condition.
-    return when(lane_max(condition), lambda state: select(condition, change(state), state), state)
+
+    def in_own_lanes(old: T) -> T:
+        return jax.tree.map(
+            lambda a, b: a if a is b else _in_lanes(condition, a, b), like(change(old), old), old
+        )
+
+    return when(lane_max(condition), in_own_lanes, state)
 
 
 def select(condition: Array, a: T, b: T) -> T:
@@ -85,6 +91,18 @@ def _plain(value: Any) -> Any:
 def lane_max(value: Array) -> Array:
     """The largest of a flag or a count over the lanes of every enclosing `vmap`."""
     return value
+
+
+@jax.custom_batching.custom_vmap
+def _in_lanes(condition: Array, new: Array, old: Array) -> Array:
+    """Where some lane's condition is known to hold. A lone solve then need not keep `old`."""
+    return new
+
+
+@_in_lanes.def_vmap
+def _select_lanes(size: int, batched: list[bool], *operands: Array) -> tuple[Array, bool]:
+    axes = [0 if flag else None for flag in batched]
+    return jax.vmap(jnp.where, axes, axis_size=size)(*operands), True
 
 
 @lane_max.def_vmap

@@ -81,7 +81,7 @@ def row(model: Callable[[], Model], ratios: list[list[float]]) -> list[Any]:
             default.seconds / seconds.min(),
         ]
     )
-    metric = jax.eval_shape(lambda: jaxcg.minimize(fun, x0)).metric
+    metric = jaxcg.minimize(fun, x0, maxiter=0).metric
     name = model.__name__.replace("_", " ").capitalize()
     return [name, x0.size, metric, *(cost.evaluations for cost in costs.values()), default.seconds]
 

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import TypeVar
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -33,16 +34,38 @@ def once(tree: T) -> T:
 
 
 def factors(*vectors: Array) -> tuple[Array, ...]:
-    """The vectors of an outer product, which XLA would compute afresh for every entry of it."""
-    return vectors if len(vectors[0]) <= _SHORT else tuple(once(jnp.stack(vectors)))
+    """Arrays that XLA would compute afresh for each reader, as for an outer product's entries."""
+    return vectors if vectors[0].size <= _SHORT else tuple(once(jnp.stack(vectors)))
 
 
-def in_place(needed: Array, write: Callable[[T], T], stacks: T) -> T:
-    """`write(stacks)`, which may be skipped unless `needed`.
+@jax.custom_jvp
+def with_rows(index: Array, stacks: T, rows: T) -> T:
+    """Each stack with its row at `index`, which must not be negative.
 
-    Outside a branch, XLA's CPU compiler would copy every stack with more than two axes.
+    XLA's CPU compiler would copy a stack with more than two axes, except in a loop of one trip.
     """
-    return when(lane_max(needed), write, stacks) if on_cpu() else write(stacks)
+    if not on_cpu() or all(stack.ndim <= 2 for stack in jax.tree.leaves(stacks)):
+        return _set_rows(index, stacks, rows)
+    return lax.while_loop(
+        lambda at: at[0],
+        lambda at: (~at[0], _set_rows(index, at[1], rows)),
+        (lane_max(index >= 0), stacks),
+    )[1]
+
+
+def _set_rows(index: Array, stacks: T, rows: T) -> T:
+    return jax.tree.map(lambda stack, row: stack.at[index].set(row), stacks, rows)
+
+
+with_rows.defjvp(lambda primals, tangents: jax.jvp(_set_rows, primals, tangents))
+
+
+def overwritten(count: Array, write: Callable[[T], T], old: T) -> T:
+    """`write(old)`, in a branch that is always taken, since `count` must not be negative.
+
+    Later kernels would otherwise repeat the work from `old`, and XLA would keep a copy for them.
+    """
+    return when(lane_max(count >= 0), write, old) if on_cpu() else write(old)
 
 
 def at_run_time(constants: T) -> T:

@@ -17,6 +17,12 @@ def matvec(matrix: Array, vector: Array) -> Array:
     return jnp.matmul(matrix, vector, precision=lax.Precision.HIGHEST)
 
 
+def vecmat(vector: Array, matrix: Array) -> Array:
+    if len(vector) <= _FUSED_COLUMNS:
+        return matvec(matrix.T, vector)
+    return jnp.matmul(vector, matrix, precision=lax.Precision.HIGHEST)
+
+
 def symmetric_products(matrix: Array, *columns: Array) -> list[Array]:
     """A symmetric matrix times each of the columns, in one read of it."""
     if len(matrix) <= _SUMMED_ROWS:

@@ -17,6 +17,7 @@ from jaxcg.drivers.stored import from_stored, to_stored
 from jaxcg.line_search.base import LineSearch
 from jaxcg.rules.products import Rule
 from jaxcg.rules.restart import Restart
+from jaxcg.solver.auto import Memory
 from jaxcg.solver.loop import Problem
 from jaxcg.solver.result import Result
 
@@ -39,7 +40,7 @@ def minimize(
     maxfev: int | Array | None = None,
     has_aux: bool = False,
     jac: Callable[..., Tree] | bool | None = None,
-    memory: int | None = None,
+    memory: Memory = None,
     preconditioner: Any = None,
     bounds: Any = None,
     history: bool = False,
@@ -72,8 +73,9 @@ def minimize(
         has_aux: Whether `fun` returns `(value, aux)`.
         jac: `None` for autodiff; a function `jac(x, *args)`; or `True` if `fun` returns what
             `jax.value_and_grad` would.
-        memory: How many quasi-Newton pairs precondition the rule. `None` means 0 for a named rule
-            and lets `"auto"` choose by size. At most 1,000, or two per variable, are kept.
+        memory: How many quasi-Newton pairs precondition the rule. At most 1,000, or two per
+            variable, are kept. `"dense"` is BFGS, for up to 32,768 variables. `None` and `"auto"`
+            mean 0 for a named rule, and otherwise choose by what `fun` costs.
         preconditioner: A symmetric positive definite estimate of the inverse Hessian: a function
             that applies it to a vector shaped like `x0`, or its diagonal.
         bounds: `(lower, upper)`, each `None`, a number, an array or a pytree prefix of `x0`; a
@@ -111,6 +113,9 @@ class Solver:
     Its state holds only arrays, so it passes through `jit` and `vmap` and can be checkpointed. Pass
     `args` to every call. If they have changed, `run` starts a new solve from the state's `x`.
 
+    By default it chooses its memory by size alone, so that a checkpoint's layout does not depend on
+    `fun`. With `memory="auto"` it chooses as `minimize` does.
+
     Examples:
         >>> import jax.numpy as jnp, jaxcg
         >>> solver = jaxcg.Solver(lambda x, c: jnp.sum(jnp.cosh(x - c)), beta="hfg")
@@ -136,7 +141,7 @@ class Solver:
         maxfev: int | Array | None = None,
         has_aux: bool = False,
         jac: Callable[..., Tree] | bool | None = None,
-        memory: int | None = None,
+        memory: Memory = None,
         preconditioner: Any = None,
         bounds: Any = None,
         history: bool = False,

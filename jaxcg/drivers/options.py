@@ -10,6 +10,7 @@ from jax import Array
 from jaxcg import _vectors as vectors
 from jaxcg._checks import as_scalar, check_count, check_max_step, check_number, in_dtype, is_traced
 from jaxcg._vectors import Tree
+from jaxcg._xla.staging import Staged
 from jaxcg.drivers.derivatives import inverse_hessian
 from jaxcg.drivers.host.monitor import Monitor
 from jaxcg.drivers.inputs.bounds import materialised, read_bounds
@@ -29,6 +30,7 @@ from jaxcg.solver.objective import Objective
 from jaxcg.solver.precision import epsilon
 from jaxcg.solver.result import Result
 from jaxcg.solver.termination import DefaultTest, GradientTest, SmallSteps, Termination
+from jaxcg.solver.work import work
 from jaxcg.spaces import Box, Flat
 
 _ITERATIONS_PER_VARIABLE, _FEWEST_ITERATIONS, _MOST_ITERATIONS = 20, 10_000, 1_000_000  # by default
@@ -52,7 +54,7 @@ class Options:
     maxfev: int | Array | None
     has_aux: bool
     jac: Callable[..., Tree] | bool | None
-    memory: int | None
+    memory: auto.Memory
     preconditioner: Any
     bounds: Any
     history: bool
@@ -93,7 +95,7 @@ class Options:
             inverse_hessian.check_variables(x)
         user = UserObjective(self.fun, self.jac, self.has_aux)
         full, x = user.stage_all(variables, x, args)
-        method = self._method(variables, x, full.output[:2], checkpointed)
+        method = self._method(variables, x, full, checkpointed)
         objective = Objective.for_search(
             method.policy.line_search,
             full,
@@ -114,9 +116,9 @@ class Options:
         return variables.restore(result)
 
     def _method(
-        self, variables: Variables, x: list[Array], types: Tree, checkpointed: bool
+        self, variables: Variables, x: list[Array], objective: Staged, checkpointed: bool
     ) -> Method:
-        """`types` are those of the value and gradient."""
+        types = objective.output[:2]  # of the value and gradient
         n, dtype, precision = (
             vectors.size(x),
             vectors.scalar_dtype(types),
@@ -129,7 +131,15 @@ class Options:
         if preconditioner is not None:
             preconditioner = read_preconditioner(preconditioner, variables, x)
         directions = auto.choose_directions(
-            self.beta, self.restart, self.memory, x, dtype, preconditioner, bounded, checkpointed
+            self.beta,
+            self.restart,
+            self.memory,
+            x,
+            dtype,
+            preconditioner,
+            bounded,
+            checkpointed,
+            work(objective),
         )
         search = auto.choose_search(self.line_search, self.beta, directions.metric.is_quasi_newton)
         maxiter = self.maxiter

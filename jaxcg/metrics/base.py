@@ -12,6 +12,12 @@ from jaxcg._vectors import Operator, Tree
 
 Memory: TypeAlias = Any  # a pytree of arrays
 
+DIAGONAL, DENSE = -1, -2
+
+
+def name_of(extent: int) -> str:
+    return {0: "none", DIAGONAL: "diagonal", DENSE: "dense"}.get(extent, f"{extent} pairs")
+
 
 class CurvaturePair(NamedTuple):
     s: Tree  # the step
@@ -63,6 +69,11 @@ class Metric(abc.ABC):
     def is_blank(self, memory: Memory) -> Array | None:
         """For a quasi-Newton metric, whether it has yet to learn the length of a step."""
         return None
+
+    @property
+    def extent(self) -> int:
+        """What it learns from, for a result to tell: a number of pairs, `DIAGONAL` or `DENSE`."""
+        return 0
 
     @property
     def users_preconditioner(self) -> Operator | None:

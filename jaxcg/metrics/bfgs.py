@@ -14,7 +14,7 @@ from jaxcg._vectors import Tree
 from jaxcg._xla import buffers
 from jaxcg._xla.kernels import one_kernel
 from jaxcg._xla.products import symmetric_products
-from jaxcg.metrics.base import CurvaturePair, Metric
+from jaxcg.metrics.base import DENSE, CurvaturePair, Metric
 
 _MOST_GROWTH = 1e4  # of the matrix in one step, against a pair that is all rounding error
 
@@ -64,6 +64,10 @@ class BFGS(Metric):
 
     def is_blank(self, memory: Matrix) -> Array:
         return memory.updates == 0
+
+    @property
+    def extent(self) -> int:
+        return DENSE
 
 
 class _Update(NamedTuple):

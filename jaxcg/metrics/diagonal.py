@@ -25,7 +25,7 @@ from jaxcg._xla import buffers
 from jaxcg._xla.branches import only_if
 from jaxcg._xla.kernels import one_kernel
 from jaxcg.metrics import weights
-from jaxcg.metrics.base import Metric, Sample
+from jaxcg.metrics.base import DIAGONAL, Metric, Sample
 
 # Chosen on half of CUTEst and on synthetic models. Periods are powers of two.
 _PERIOD = 4  # samples between reviews of the weights
@@ -89,6 +89,10 @@ class Diagonal(Metric):
 
     def breaks_conjugacy(self, memory: Scales) -> Array:
         return memory.tenure.age == 0
+
+    @property
+    def extent(self) -> int:
+        return DIAGONAL
 
 
 @one_kernel

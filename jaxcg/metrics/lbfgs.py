@@ -6,7 +6,6 @@ Schnabel 1994). `R⁻¹` is kept instead: zeroing a row and column forgets the o
 
 import dataclasses
 import functools
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
@@ -18,7 +17,7 @@ from jaxcg._checks import static
 from jaxcg._control import is_split
 from jaxcg._vectors import FULL_PRECISION, Operator, Tree
 from jaxcg._xla import buffers
-from jaxcg._xla.products import matvec
+from jaxcg._xla.products import matvec, vecmat
 from jaxcg.metrics import weights
 from jaxcg.metrics.base import CurvaturePair, Metric
 
@@ -60,13 +59,10 @@ class LBFGS(Metric):
         curved &= ~reset
         slot = memory.updates % self.pairs
         others = jnp.arange(self.pairs, dtype=jnp.int32) != slot
+        all_s, all_y = buffers.with_rows(slot, (memory.s, memory.y), (s, y))
+        products = jnp.where(others, self._inner_products(all_s, y, dtype), 0)
+        column = jnp.where(others, -matvec(memory.r_inverse, products), 1)
         kept = jnp.where(others[:, None] & others[None, :] & ~reset, memory.r_inverse, 0)
-
-        def store(stacks: Tree) -> Tree:
-            return jax.tree.map(lambda rows, v: rows.at[slot].set(v), stacks, (s, y))
-
-        all_s, all_y = buffers.in_place(curved, store, (memory.s, memory.y))
-        column = jnp.where(others, -matvec(kept, self._inner_products(all_s, y, dtype)), 1)
         return Ring(
             s=all_s,
             y=all_y,
@@ -84,11 +80,15 @@ class LBFGS(Metric):
             initial = _fitted_diagonal(memory)
         a = matvec(r_inverse, self._inner_products(memory.s, g, dtype))
         r = vectors.scale(memory.gamma, initial(_add_span(g, -a, memory.y)))
-        b = matvec(r_inverse.T, a - self._inner_products(memory.y, r, dtype))
+        b = vecmat(a - self._inner_products(memory.y, r, dtype), r_inverse)
         return _add_span(r, b, memory.s)
 
     def is_blank(self, memory: Ring) -> Array:
         return memory.updates == 0
+
+    @property
+    def extent(self) -> int:
+        return self.pairs
 
     @property
     def users_preconditioner(self) -> Operator | None:
@@ -132,18 +132,22 @@ def _fitted_diagonal(ring: Ring) -> Operator:
     Unlike CG, L-BFGS needs no restart when they change, so each step fits them afresh.
     """
     pairs = len(ring.r_inverse)
-    slots: Sequence[Array | int] = range(pairs)
-    if pairs > _MOST_PAIRS_TO_FIT:
-        slots = list((ring.updates - 1 - jnp.arange(_MOST_PAIRS_TO_FIT, dtype=jnp.int32)) % pairs)
-    in_use = [ring.r_inverse[k, k] for k in slots]  # `s·y` is 1, and a forgotten pair has 0
-    count = functools.reduce(jnp.add, in_use)
+    if pairs <= _MOST_PAIRS_TO_FIT:
+        slots, in_use = range(pairs), jnp.diagonal(ring.r_inverse)  # a forgotten pair has 0 there
+    else:
+        newest = ring.updates - 1 - jnp.arange(_MOST_PAIRS_TO_FIT, dtype=jnp.int32)
+        slots, in_use = newest % pairs, (newest >= 0).astype(ring.gamma.dtype)
+    count = jnp.sum(in_use)
 
     def mean_square(factor: Array, rows: Array) -> Array:
         shares = (used * factor / jnp.maximum(count, 1) for used in in_use)
         return functools.reduce(jnp.add, map(weights.squares, shares, (rows[k] for k in slots)))
 
-    ss = jax.tree.map(functools.partial(mean_square, 1 / ring.gamma), ring.s)
-    yy = jax.tree.map(functools.partial(mean_square, ring.gamma), ring.y)
+    def means(s: Array, y: Array) -> tuple[Array, ...]:
+        return buffers.factors(mean_square(1 / ring.gamma, s), mean_square(ring.gamma, y))
+
+    both = jax.tree.map(means, ring.s, ring.y)
+    ss, yy = (jax.tree.map(lambda _, two, i=i: two[i], ring.s, both) for i in (0, 1))
     fitted = jax.tree.map(lambda ss, yy: weights.fit(ss, yy, otherwise=0), ss, yy)
     s_total, y_total, level = vectors.totals(
         lambda w, ss, yy: [ss, yy, yy * w], fitted, ss, yy, dtype=count.dtype

@@ -1,7 +1,8 @@
 """From a user's choices to a method. Everything that `beta="auto"` stands for is decided here."""
 
 import dataclasses
-from typing import Any
+import math
+from typing import Any, Literal, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -9,14 +10,13 @@ from jax import Array
 
 from jaxcg import _vectors as vectors
 from jaxcg._checks import check_static_count, in_dtype
-from jaxcg._control import is_split
 from jaxcg._vectors import Operator, Tree
 from jaxcg._xla.staging import stage
 from jaxcg.line_search import find_search
 from jaxcg.line_search.base import LineSearch
 from jaxcg.line_search.wolfe import InteriorWolfe, StrongWolfe, Wolfe
 from jaxcg.metrics import BFGS, LBFGS, Diagonal, Identity, Metric, Preconditioner
-from jaxcg.metrics.limits import pairs_kept
+from jaxcg.metrics.limits import can_be_dense, check_dense, pairs_kept
 from jaxcg.rules import RULES, find_rule
 from jaxcg.rules.classical import dy
 from jaxcg.rules.modern import hz6
@@ -26,10 +26,16 @@ from jaxcg.solver.direction import Directions
 from jaxcg.solver.interpolation import Interpolation, OnQuadratics
 from jaxcg.spaces import Box, Space
 
-# Stored layouts fix these. Numbers of variables up to which each metric is held:
-_MOST_DENSE = 200  # n² numbers
+Memory: TypeAlias = int | Literal["auto", "dense"] | None
+
+# Choosing by cost. These were set on the design half of the benchmark of real models.
+_BUDGET = 2**23  # numbers that a metric may hold, which is 64 MB in float64
+_WORK_PER_PAIR = 2  # for each variable; all the pairs then cost about twice what the objective does
+_FEWEST_PAIRS, _MOST_PAIRS = 16, 128  # fewer gain too little on a diagonal, and more on these
+_ALWAYS_DENSE = 31  # variables, whose matrix costs less than the rest of a pass
+# Choosing by size. Stored layouts fix these.
+_MOST_DENSE = 200  # variables
 _MOST_WITH_MEMORY = 500_000  # up to sixteen vectors
-# Numbers of pairs:
 _SMALL_PAIRS = 20  # in place of a dense matrix
 _BOUNDED_PAIRS = 8
 _OPTAX_PAIRS = 10  # as `optax.lbfgs` holds
@@ -40,40 +46,54 @@ _CG_C2, _QUASI_NEWTON_C2 = 0.3, 0.9
 _POWELL = 0.9  # in place of Powell's 0.2, since the cap on β deals with smaller slips
 
 
-def check_choices(beta: str | Rule, restart: Restart | None, memory: int | None) -> None:
+def check_choices(beta: str | Rule, restart: Restart | None, memory: Memory) -> None:
     if not is_auto(beta):
         find_rule(beta, "beta", "auto")
     if not isinstance(restart, Restart | None):
         raise TypeError(
             f"restart must be None or a jaxcg.Restart(powell=..., every=...); got {restart!r}."
         )
-    if memory is not None:
+    if isinstance(memory, str):
+        if memory not in ("auto", "dense"):
+            raise ValueError(f'memory must be an integer, "dense" or "auto"; got {memory!r}.')
+        if memory == "dense" and not is_auto(beta):
+            raise ValueError(
+                'memory="dense" is BFGS, which leaves nothing for a rule in beta to do. Leave beta '
+                "out, or give memory as a number of pairs."
+            )
+    elif memory is not None:
         check_static_count("memory", min(memory, 2**31) if type(memory) is int else memory, 0)
 
 
 def choose_directions(
     beta: str | Rule,
     restart: Restart | None,
-    memory: int | None,
+    memory: Memory,
     x: Tree,
     dtype: jnp.dtype,
     preconditioner: Operator | None = None,
     bounded: bool = False,
     checkpointed: bool = True,
+    work: float = 0,
 ) -> Directions:
-    """`memory=None` is 0 for a named rule, and lets `"auto"` choose."""
+    """`work` is what one evaluation costs. A named rule gets only the memory that is asked for."""
+    n = vectors.real_size(x)
     metric: Metric = Identity() if preconditioner is None else Preconditioner(preconditioner)
-    if memory:
-        pairs = pairs_kept(memory, vectors.real_size(x), checkpointed)
-        metric = LBFGS(preconditioner, pairs, under_rule=not is_auto(beta))
+    if memory == "dense":
+        check_dense(x, preconditioner)
+        metric = BFGS()
+    elif memory and memory != "auto":
+        metric = LBFGS(preconditioner, pairs_kept(memory, n, checkpointed), not is_auto(beta))
     if not is_auto(beta):
         rule = find_rule(beta, "beta")
         return Directions(
             _as_pytree(rule, dtype), in_dtype(restart or own_restart(rule), dtype), metric
         )
 
-    if memory is None:
-        metric = _learnt_metric(x, preconditioner, bounded) or metric
+    if memory is None and checkpointed:
+        metric = _by_size(x, preconditioner, bounded) or metric
+    elif memory in (None, "auto"):
+        metric = _by_cost(x, preconditioner, bounded, work) or metric
     rule = (
         None
         if metric.is_quasi_newton
@@ -107,7 +127,7 @@ def choose_interpolation(
     return OnQuadratics(eps, for_cg=restart is None and directions.rule is not None)
 
 
-def optax_memory(beta: str | Rule, memory: int | None, has_search: bool) -> int | None:
+def optax_memory(beta: str | Rule, memory: Memory, has_search: bool) -> Memory:
     return _OPTAX_PAIRS if memory is None and is_auto(beta) and has_search else memory
 
 
@@ -115,11 +135,29 @@ def is_auto(beta: str | Rule) -> bool:
     return isinstance(beta, str) and beta.lower() == "auto"
 
 
-def _learnt_metric(x: Tree, preconditioner: Operator | None, bounded: bool) -> Metric | None:
+def _by_cost(x: Tree, preconditioner: Operator | None, bounded: bool, work: float) -> Metric | None:
+    """As many pairs as the objective pays for. A dense matrix costs about what `n` of them do."""
     n = vectors.real_size(x)
-    if n <= _MOST_DENSE:
-        dense = preconditioner is None and not any(map(is_split, jax.tree.leaves(x)))
-        return BFGS() if dense else LBFGS(preconditioner, _SMALL_PAIRS, under_rule=False)
+    if n <= _ALWAYS_DENSE:
+        return _by_size(x, preconditioner, bounded)
+    pairs = min(work / (_WORK_PER_PAIR * n), _BUDGET / (2 * n))
+    if pairs >= n and can_be_dense(x, preconditioner):
+        return BFGS()
+    if pairs < _FEWEST_PAIRS:
+        return _cheapest(n, preconditioner, bounded)
+    # A power of two, so that a small change to the objective seldom changes the method.
+    return LBFGS(preconditioner, 2 ** int(math.log2(min(pairs, _MOST_PAIRS))), under_rule=False)
+
+
+def _by_size(x: Tree, preconditioner: Operator | None, bounded: bool) -> Metric | None:
+    n = vectors.real_size(x)
+    if n > _MOST_DENSE:
+        return _cheapest(n, preconditioner, bounded)
+    dense = can_be_dense(x, preconditioner)
+    return BFGS() if dense else LBFGS(preconditioner, _SMALL_PAIRS, under_rule=False)
+
+
+def _cheapest(n: int, preconditioner: Operator | None, bounded: bool) -> Metric | None:
     if n > _MOST_WITH_MEMORY:
         return None
     if bounded:  # CG restarts whenever a bound is met, while pairs carry over

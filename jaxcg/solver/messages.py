@@ -32,7 +32,7 @@ _HEADLINES = {
     Status.XTOL_REACHED: "Converged as far as xtol asks: the last iteration moved less.",
 }
 _ADVICE = {
-    Status.MAX_ITERATIONS: "Raise maxiter, rescale the variables, or pass memory=20.",
+    Status.MAX_ITERATIONS: "Raise maxiter, rescale the variables, or pass a larger memory.",
     Status.MAX_EVALUATIONS: "Raise maxfev.",
     Status.NOT_FINITE: "Evaluate fun and its gradient at x0 to see which.",
     Status.UNBOUNDED: "Check its sign, or pass bounds.",
@@ -65,7 +65,9 @@ _WITHOUT_FIGURES = Status.RUNNING, Status.NOT_FINITE, Status.INVALID_BOUNDS
 class Report:
     """What a message needs besides the status."""
 
-    figures: Array  # the gradient's norm, the gain expected, the noise and the `Cause`
+    # The gradient's norm, the gain expected, the noise, the `Cause` and the metric's extent. None
+    # is static, so that results of different methods still have one structure.
+    figures: Array
     loose: list[Array]  # for the solver's arrays, the variables that the value does not fix
     groups: tuple[tuple[packing.Slot, ...], ...] = static(())  # the leaves of `x` in each
 
@@ -76,7 +78,7 @@ def describe(
     """For a batch, lanes that ended alike are counted, and their largest figures given."""
     status, success, report = np.asarray(status), np.ravel(success), jax.device_get(report)
     lanes = status.size
-    figures = np.zeros((lanes, 4)) if report is None else report.figures.reshape(lanes, 4)
+    figures = np.zeros((lanes, 5)) if report is None else report.figures.reshape(lanes, 5)
     loose = {} if report is None else _loose_leaves(x, report, lanes)
     has_loose = np.zeros(lanes, bool)
     for marks in loose.values():
@@ -155,7 +157,7 @@ def _suspect(x: Tree, g: Tree, lanes: int, lane: int) -> list[str]:
 
 
 def _figures(figures: np.ndarray, batch: bool) -> str:
-    gradient, gain, noise, _ = figures
+    gradient, gain, noise, *_ = figures
     text = f"radient {gradient:.2g}, expected gain {gain:.2g}, noise {noise:.2g}."
     return ("At most: g" if batch else "G") + text
 

@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxcg._checks import is_traced, static
 from jaxcg._vectors import Tree
+from jaxcg.metrics.base import name_of
 from jaxcg.solver.history import History
 from jaxcg.solver.messages import Report, describe
 
@@ -54,6 +55,13 @@ class Result:
         if is_traced(self.status):
             return "Not known while tracing: read the message outside jit or vmap."
         return describe(self.status, self.success, self.x, self.jac, self._report, self._precision)
+
+    @property
+    def metric(self) -> str:
+        """What the solve learnt from: `"none"`, `"diagonal"`, `"64 pairs"` or `"dense"`."""
+        if self._report is None or is_traced(self._report):
+            return "Not known here: read it outside jit or vmap."
+        return ", ".join(name_of(int(k)) for k in np.unique(self._report.figures[..., -1]))
 
     def __repr__(self) -> str:
         rows = {

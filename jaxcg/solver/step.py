@@ -66,7 +66,8 @@ def take_in(
     decision = decisions.decide(policy, state.control, state.direction.summary, trial, active)
 
     def check(state: SolverState) -> SolverState:
-        return policy.termination.check(method, state, evaluation, begins=decision.moves)
+        with jax.named_scope("check"):
+            return policy.termination.check(method, state, evaluation, begins=decision.moves)
 
     state = _show_to_metric(method, state, evaluation, decision)._replace(control=decision.control)
     move = Stage(decision.moves, functools.partial(_move, method, evaluation, decision))

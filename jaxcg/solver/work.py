@@ -12,8 +12,8 @@ from jax.extend import core
 from jaxcg._xla.fingerprint import Keyed
 from jaxcg._xla.staging import Staged
 
-# Per entry, rounded from times on a CPU. Arithmetic fuses, and so costs less than a read.
-_ARITHMETIC = 0.5
+# Per entry, rounded from times on a CPU.
+_ARITHMETIC = 1
 _PER_ENTRY = {
     **dict.fromkeys(["broadcast_in_dim", "reshape", "squeeze", "slice", "convert_element_type"], 0),
     **dict.fromkeys(["div", "sqrt", "rsqrt", "gather", "scatter", "scatter-add", "cumsum"], 4),

@@ -21,7 +21,7 @@ def cg(
     beta: str | Rule = "auto",
     line_search: str | LineSearch | optax.GradientTransformation | None = "strong_wolfe",
     restart: Restart | None = None,
-    memory: int | None = None,
+    memory: auto.Memory = None,
     max_step: float | Array | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     """Nonlinear conjugate gradients as an optax optimiser, called like `optax.lbfgs`.
@@ -32,8 +32,8 @@ def cg(
         line_search: One of ours, by name or options; one of optax's; or `None`, and then `update`
             needs only gradients and `params`.
         restart: As for `minimize`.
-        memory: How many quasi-Newton pairs to keep, at two vectors each. `None` means 10 for
-            `"auto"` with a line search, and otherwise 0.
+        memory: How many quasi-Newton pairs to keep, at two vectors each, or `"dense"` for BFGS.
+            `None` means 10 for `"auto"` with a line search, and otherwise 0.
         max_step: No trial or update moves any parameter further than this. It cannot be combined
             with one of optax's searches.
 

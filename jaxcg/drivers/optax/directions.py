@@ -22,7 +22,7 @@ from jaxcg.solver.direction import Directions, SearchDirection, StepSummary
 
 
 def scale_by_cg(
-    beta: str | Rule = "auto", *, restart: Restart | None = None, memory: int | None = None
+    beta: str | Rule = "auto", *, restart: Restart | None = None, memory: auto.Memory = None
 ) -> optax.GradientTransformationExtraArgs:
     r"""Turn gradients into conjugate directions, with no line search.
 
@@ -33,12 +33,17 @@ def scale_by_cg(
     Args:
         beta: As for `minimize`.
         restart: As for `minimize`.
-        memory: How many quasi-Newton pairs to keep. `None` means 0.
+        memory: How many quasi-Newton pairs to keep, or `"dense"` for BFGS. `None` means 0.
 
     Returns:
         A transformation. For complex parameters, pass it the conjugated gradient.
     """
     auto.check_choices(beta, restart, memory)
+    if memory == "auto":
+        raise ValueError(
+            'memory="auto" weighs the objective, which an optax link does not see when its state '
+            'is made. Give a number of pairs, or "dense".'
+        )
 
     def directions(params: Tree) -> Directions:
         return auto.choose_directions(

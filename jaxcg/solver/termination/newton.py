@@ -14,6 +14,7 @@ from jax import Array
 from jaxcg import _vectors as vectors
 from jaxcg._control import first, like, select
 from jaxcg._vectors import Operator, Tree
+from jaxcg._xla import buffers
 from jaxcg._xla.kernels import one_kernel
 from jaxcg.solver.limits import Limits
 from jaxcg.solver.precision import epsilon, tolerances
@@ -79,34 +80,44 @@ def advance(
     x, g, control, check = state.x, state.g, state.control, state.check
     conjugation, dtype = conjugate.for_variables(x), control.value.dtype
     shape = Shape(judge.precision, max(vectors.size(x), 1), conjugation.is_exhaustive)
-    eps, size = epsilon(judge.precision), vectors.mean_abs(x, dtype)
-    size = jnp.where(size > 0, size, 1)
-
-    meant = vectors.scale(control.search.step, state.direction.d)
-    made, y = vectors.difference(last.x, x), space.gradient_change(x, g, last.x, last.g)
-    shed = space.corners_passed(last.x, meant)
-    clipped = jnp.asarray(shed is not None and vectors.sum_abs(shed, dtype) > 0)
-    # Conjugacy needs the step as it was meant, which rounding has not turned.
-    s = meant if shed is None else select(clipped, made, meant)
 
     def is_far(x: Array) -> Array:
         x = jnp.abs(vectors.widen(x))
         return x > _FAR * jnp.maximum(shape.n * control.test.start_size, 1).astype(x.dtype)
 
-    def terms(x: Array, g: Array, r: Array, made: Array, s: Array, y: Array) -> list[Array]:
-        products = (vectors.inner(*pair) for pair in ((s, y), (g, made), (made, y), (r, made)))
-        reach = jnp.square(jnp.abs(s) / _extent(x, size))
-        return [*products, reach, is_far(x).astype(reach.dtype), *map(jnp.abs, (s, g, y))]
+    size, far = vectors.totals(lambda x: [abs(x), is_far(x).astype(x.real.dtype)], x, dtype=dtype)
+    eps, size = epsilon(judge.precision), jnp.where(size > 0, size / shape.n, 1)
 
-    counted = space.critical(x, g, g)
-    sy, *sums = vectors.totals(terms, x, counted, check.r, made, s, y, dtype=dtype)
+    meant = vectors.scale(control.search.step, state.direction.d)
+    made, y = vectors.difference(last.x, x), space.gradient_change(x, g, last.x, last.g)
+    shed = space.corners_passed(last.x, meant)
+    clipped = jnp.asarray(shed is not None and vectors.sum_abs(shed, dtype) > 0)
+
+    def taken() -> Tree:
+        """Conjugacy needs the step as it was meant, which rounding has not turned."""
+        meant = vectors.scale(control.search.step, state.direction.d)
+        return meant if shed is None else select(clipped, vectors.difference(last.x, x), meant)
+
+    def products(g: Array, r: Array, made: Array, s: Array, y: Array) -> list[Array]:
+        return [vectors.inner(*pair) for pair in ((s, y), (g, made), (made, y), (r, made))]
+
+    def lengths(x: Array, g: Array, s: Array, y: Array) -> list[Array]:
+        return [jnp.square(jnp.abs(s) / _extent(x, size)), *map(jnp.abs, (s, g, y))]
+
+    s, counted = taken(), space.critical(x, g, g)
+    sy, *sums = vectors.totals(products, counted, check.r, made, s, y, dtype=dtype)
+    sums += vectors.totals(lengths, x, counted, s, y, dtype=dtype)
     tally, entry = tallies.take_in(
-        shape, control, check.tally, last.value.astype(dtype), clipped, begins, Sums(*sums)
+        shape, control, check.tally, last.value.astype(dtype), clipped, begins, Sums(far, *sums)
     )
     reading = entry.reading
-    step = select(entry.counts, vectors.combine(1, check.step, entry.alpha, s), check.step)
-    step = select(begins, jax.tree.map(jnp.zeros_like, step), select(reading.falls, s, step))
 
+    def extended(step: Tree) -> Tree:
+        s = taken()
+        step = select(entry.counts, vectors.combine(1, step, entry.alpha, s), step)
+        return select(begins, jax.tree.map(jnp.zeros_like, step), select(reading.falls, s, step))
+
+    step = buffers.overwritten(tally.directions, extended, check.step)
     r = select(entry.counts, vectors.combine(1, check.r, entry.alpha, y), check.r)
     r = select(entry.opens, jax.tree.map(vectors.widen, counted), r)
     free = check.free

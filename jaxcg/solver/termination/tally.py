@@ -47,11 +47,11 @@ class Tally(NamedTuple):
 
 
 class Sums(NamedTuple):
+    far: Array  # how many variables have gone far
     gs: Array
     sy: Array
     rs: Array
     reach_squared: Array
-    far: Array  # how many variables have gone far
     s_sum: Array
     g_sum: Array
     y_sum: Array
@@ -105,7 +105,9 @@ def is_plain(precision: jnp.dtype, control: Control, noise: Noise) -> Array:
 def _unseen(precision: jnp.dtype, control: Control, noise: Noise) -> Array:
     """The noise, less any that comes of a large constant, since the gradient sees through that."""
     plain = is_plain(precision, control, noise)
-    resolved = tolerances(precision).gradient ** 2 * jnp.minimum(control.descent, abs(control.value))
+    resolved = tolerances(precision).gradient ** 2 * jnp.minimum(
+        control.descent, abs(control.value)
+    )
     return jnp.where(plain, jnp.minimum(noise.value, resolved), noise.value)
 
 
@@ -146,7 +148,8 @@ def take_in(
         even = jnp.where((sums.g_sum > 0) & ~reading.flat, sums.g_sum / sums.y_sum, 1)
         alpha = jnp.where(old.directions == 0, even, alpha)
         holds &= old.directions > 0
-    gain = jnp.where(reading.failed, jnp.inf, -alpha * (sums.rs + alpha * reading.curvature / 2))
+    unknown = jnp.where(sums.g_sum > 0, jnp.inf, 0)  # with no gradient, any Hessian gives no gain
+    gain = jnp.where(reading.failed, unknown, -alpha * (sums.rs + alpha * reading.curvature / 2))
     # Errors tilt a flat direction toward those before it, so that a huge step repeats their gain.
     echoes = (jnp.abs(alpha) * sample.reach > 1) & (gain < _ECHO * old.gain)
     echoes |= reading.level | (reading.flat & (gain < unseen))
@@ -185,7 +188,8 @@ def is_over(
     is_short: Array,
 ) -> Array:
     """Given the share of the problem that is `left`, and the `slope` along the step so far."""
-    cut_short = entry.reading.falls | ~jnp.isfinite(tally.gain)
+    cut_short = entry.reading.falls | (entry.counts & entry.reading.failed)
+    cut_short |= ~jnp.isfinite(tally.gain)
     if shape.is_exhaustive:
         return cut_short | ((entry.counts | entry.opens) & (left == 0))
 
