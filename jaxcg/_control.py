@@ -63,9 +63,10 @@ def rarely(condition: Array, change: Callable[[T], T], state: T) -> T:
     # Under vmap both sides of a branch run, unless all lanes share its condition.
 
     def in_own_lanes(old: T) -> T:
-        return jax.tree.map(
-            lambda a, b: a if a is b else _in_lanes(condition, a, b), like(change(old), old), old
-        )
+        new, (leaves, structure) = jax.tree.leaves(like(change(old), old)), jax.tree.flatten(old)
+        changed = {i: (a, leaves[i]) for i, a in enumerate(new) if a is not leaves[i]}
+        chosen = _in_lanes(condition, changed)
+        return structure.unflatten(chosen.get(i, leaf) for i, leaf in enumerate(leaves))
 
     return when(lane_max(condition), in_own_lanes, state)
 
@@ -94,15 +95,21 @@ def lane_max(value: Array) -> Array:
 
 
 @jax.custom_batching.custom_vmap
-def _in_lanes(condition: Array, new: Array, old: Array) -> Array:
-    """Where some lane's condition is known to hold. A lone solve then need not keep `old`."""
-    return new
+def _in_lanes(condition: Array, choices: dict[int, tuple[Array, Array]]) -> dict[int, Array]:
+    """The first of each pair where the condition holds, which it must in some lane.
+
+    A lone solve then need not keep the second.
+    """
+    return {key: new for key, (new, _) in choices.items()}
 
 
 @_in_lanes.def_vmap
-def _select_lanes(size: int, batched: list[bool], *operands: Array) -> tuple[Array, bool]:
-    axes = [0 if flag else None for flag in batched]
-    return jax.vmap(jnp.where, axes, axis_size=size)(*operands), True
+def _select_lanes(size: int, batched: Any, condition: Array, choices: Any) -> tuple[Any, Any]:
+    def choose(condition: Array, choices: Any) -> Any:
+        return {key: jnp.where(condition, *pair) for key, pair in choices.items()}
+
+    axes = jax.tree.map(lambda flag: 0 if flag else None, tuple(batched))
+    return jax.vmap(choose, axes, axis_size=size)(condition, choices), dict.fromkeys(choices, True)
 
 
 @lane_max.def_vmap

@@ -48,11 +48,11 @@ class BFGS(Metric):
         s, y, g = (vectors.to_real_vector(tree, h.dtype) for tree in (*pair, g))
         hy, hg = symmetric_products(h, scale * y, scale * g)
 
-        def terms(s: Array, y: Array, g: Array, hy: Array) -> list[Array]:
+        def terms(s: Array, y: Array, g: Array, hy: Array, hg: Array) -> list[Array]:
             # Each has one factor of `scale`, which keeps it in range at any scale of `f`.
-            return [s * (scale * y), y * hy, s * (scale * g), g * hy]
+            return [s * (scale * y), y * hy, s * (scale * g), g * hy, (g - y) * (hg - hy)]
 
-        sums = vectors.totals(terms, s, y, g, hy, dtype=h.dtype)
+        sums = vectors.totals(terms, s, y, g, hy, hg, dtype=h.dtype)
         update = _coefficients(memory.updates, reset, scale, *sums)
         s, hy = (jnp.where(update.curved, v, 0) for v in (s, hy))
         w = update.rho * (update.lift * (scale * s) - update.growth * hy)
@@ -84,15 +84,25 @@ class _Update(NamedTuple):
 
 @one_kernel
 def _coefficients(
-    updates: Array, reset: Array, scale: Array, sy: Array, yhy: Array, sg: Array, ghy: Array
+    updates: Array,
+    reset: Array,
+    scale: Array,
+    sy: Array,
+    yhy: Array,
+    sg: Array,
+    ghy: Array,
+    g0hg0: Array,
 ) -> _Update:
     curved = jnp.isfinite(sy) & (sy > 0) & jnp.isfinite(yhy) & ~reset
     sy = jnp.where(curved, sy, 1)
-    yhy, sg, ghy = (jnp.where(curved, product, 0) for product in (yhy, sg, ghy))
+    yhy, sg, ghy, g0hg0 = (jnp.where(curved, product, 0) for product in (yhy, sg, ghy, g0hg0))
     # BFGS soon corrects a matrix that is too large, but not one that is too small, so after the
-    # first scaling it is only ever scaled up (Al-Baali 1998).
-    wanted = jnp.where(yhy > 0, sy / yhy, 1)
-    growth = jnp.where(updates == 0, wanted, jnp.clip(wanted, 1, _MOST_GROWTH))
+    # first scaling it is only ever scaled up (Al-Baali 1998). The factor is the geometric mean of
+    # Oren's two, `s·y / y·Hy` and `s·H⁻¹s / s·y`, in which `s` is taken to lie along `H g0`.
+    least = jnp.where(yhy > 0, sy / yhy, 1)
+    most = jnp.where(g0hg0 > 0, (sg - sy) / g0hg0, 0) * ((sg - sy) / sy)
+    mean = jnp.sqrt(least * jnp.maximum(most, least))
+    growth = jnp.where(updates == 0, least, jnp.clip(mean, 1, _MOST_GROWTH))
     rho, lift = 1 / sy, (1 + growth * yhy / sy) / 2
     wg = scale * (rho * (lift * sg - growth * ghy))
     count = jnp.where(reset, 0, updates + jnp.int32(curved))

@@ -30,7 +30,7 @@ Memory: TypeAlias = int | Literal["auto", "dense"] | None
 
 # Choosing by cost. These were set on the design half of the benchmark of real models.
 _BUDGET = 2**23  # numbers that a metric may hold, which is 64 MB in float64
-_WORK_PER_PAIR = 2  # for each variable; all the pairs then cost about twice what the objective does
+_WORK_PER_PAIR = 4  # for each variable, so that the pairs cost about what the objective does
 _FEWEST_PAIRS, _MOST_PAIRS = 16, 128  # fewer gain too little on a diagonal, and more on these
 _ALWAYS_DENSE = 31  # variables, whose matrix costs less than the rest of a pass
 # Choosing by size. Stored layouts fix these.
