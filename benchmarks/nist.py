@@ -75,7 +75,8 @@ def runs(folder: Path) -> Iterator[list[Any]]:
             res = jaxcg.minimize(lambda b, m=model, x=x, y=y: jnp.sum((m(b, *x) - y) ** 2), start)
             digits = -np.log10(np.abs(res.x / certified - 1).max())
             status = jaxcg.Status(int(res.status)).name
-            yield [name, number, float(digits), bool(res.success), status, int(res.nfev)]
+            excess = float(res.fun / jnp.sum((model(certified, *x) - y) ** 2))
+            yield [name, number, float(digits), bool(res.success), status, excess, int(res.nfev)]
 
 
 def main() -> None:
@@ -86,7 +87,8 @@ def main() -> None:
     found = list(runs(folder))
     missed = [row for row in found if not (row[2] >= DIGITS and row[3])]
     title = f"{len(found) - len(missed)} of {len(found)} succeed with {DIGITS} digits. The others:"
-    report.table(title, ["Problem", "Start", "Digits", "Success", "Status", "Evaluations"], missed)
+    header = ["Problem", "Start", "Digits", "Success", "Status", "Value over the least", "nfev"]
+    report.table(title, header, missed)
 
 
 if __name__ == "__main__":

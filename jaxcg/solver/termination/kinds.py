@@ -84,8 +84,8 @@ class _Checking(Termination):
     def conclude(self, control: Control, finding: Finding) -> Control:
         old: Record = control.test
         noise = finding.noise.level
-        # The value's own rounding hides what a step gains, but the gradient sees through it.
-        hidden = tally.is_plain(self.precision, control, finding.noise)
+        # The value's own rounding can hide what a long step gains, but not from the gradient.
+        hidden = finding.is_long & tally.is_plain(self.precision, control, finding.noise)
         promising = (finding.gain < _CONVERGING * old.gain) | hidden
         stuck = (old.fruitless >= self._tries) & ~(promising & (old.fruitless < _MOST_FRUITLESS))
         tolerance = tally.tolerance(self.precision, control, finding.noise)
