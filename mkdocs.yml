@@ -9,6 +9,7 @@ theme:
 nav:
   - index.md
   - choosing.md
+  - line-searches.md
   - stopping.md
   - troubleshooting.md
   - inputs.md

@@ -88,6 +88,7 @@ def outcomes(solver: str, seeds: range, sizes: tuple[int, ...] = SIZES) -> Itera
             yield Outcome(
                 solver, shape, n, dtype.__name__, seed, bool(success), right, int(evaluations)
             )
+        jax.clear_caches()  # hundreds of live programs exhaust a process's memory maps
 
 
 def rates(title: str, found: list[Outcome], group: Callable[[Outcome], Any]) -> None:
