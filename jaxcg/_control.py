@@ -94,22 +94,28 @@ def lane_max(value: Array) -> Array:
     return value
 
 
-@jax.custom_batching.custom_vmap
+@jax.custom_jvp
 def _in_lanes(condition: Array, choices: dict[int, tuple[Array, Array]]) -> dict[int, Array]:
-    """The first of each pair where the condition holds, which it must in some lane.
+    """`_choose`, where the condition must hold in some lane. A lone solve need not keep both."""
+    return _firsts(condition, choices)
 
-    A lone solve then need not keep the second.
-    """
+
+_in_lanes.defjvp(lambda primals, tangents: jax.jvp(_choose, primals, tangents))
+
+
+def _choose(condition: Array, choices: Any) -> Any:
+    return {key: jnp.where(condition, *pair) for key, pair in choices.items()}
+
+
+@jax.custom_batching.custom_vmap
+def _firsts(_condition: Array, choices: Any) -> Any:
     return {key: new for key, (new, _) in choices.items()}
 
 
-@_in_lanes.def_vmap
-def _select_lanes(size: int, batched: Any, condition: Array, choices: Any) -> tuple[Any, Any]:
-    def choose(condition: Array, choices: Any) -> Any:
-        return {key: jnp.where(condition, *pair) for key, pair in choices.items()}
-
+@_firsts.def_vmap
+def _choose_by_lane(size: int, batched: Any, condition: Array, choices: Any) -> tuple[Any, Any]:
     axes = jax.tree.map(lambda flag: 0 if flag else None, tuple(batched))
-    return jax.vmap(choose, axes, axis_size=size)(condition, choices), dict.fromkeys(choices, True)
+    return jax.vmap(_choose, axes, axis_size=size)(condition, choices), dict.fromkeys(choices, True)
 
 
 @lane_max.def_vmap

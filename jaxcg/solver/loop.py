@@ -100,8 +100,8 @@ def _report(method: Method, state: SolverState) -> Report:
     cause = method.policy.termination.cause(control.test).astype(gain.dtype)
     checked = control.is_in(Phase.CHECK) & (control.status != int(Status.MAX_EVALUATIONS))
     loose = jax.tree.map(lambda d: checked & (d == 1), state.direction.d)
-    extent = jnp.full_like(cause, method.directions.metric.extent)
-    return Report(jnp.stack([*figures, cause, extent]), loose)
+    extent = method.directions.metric.extent
+    return Report(jnp.pad(jnp.stack([*figures, cause]), (0, 1), constant_values=extent), loose)
 
 
 def _newton_first(problem: Problem, state: SolverState, active: Array) -> Control:

@@ -78,14 +78,16 @@ def new_search(
     return searches.begin(value, slope, step, noise, ceiling, seed=control.nit)
 
 
-def diagnosis(search: Search, precision: jnp.dtype) -> Array:
+def diagnosis(search: Search, trial: Trial, n: Array, precision: jnp.dtype) -> Array:
     """Why a search failed, from the two ends of its last bracket."""
     low, high = search.low, search.high
     jump = searches.unexplained_jump(search)
+    # On a slope, rounding `x` moves the value too.
+    rounding = epsilon(precision) * (jnp.abs(low.value) + trial.g_sum * (trial.x_sum / n))
     return first(
         (high.step == jnp.inf, Cause.UNKNOWN),
         (searches.has_met_edge(search), Cause.EDGE),
-        (jump > _ROUNDING * epsilon(precision) * jnp.abs(low.value), Cause.NOISE),
+        (jump > _ROUNDING * rounding, Cause.NOISE),
         (high.slope * (high.step - low.step) > 0, Cause.KINK),
         default=jnp.int32(Cause.GRADIENT),
     )

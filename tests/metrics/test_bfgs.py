@@ -34,8 +34,9 @@ def bfgs(h, s, y):
 @given(seed=st.integers(0, 999), learnt=st.integers(0, 2), power=st.sampled_from([-250, 0, 250]))
 def test_an_update_is_bfgs_on_a_scaled_matrix_at_any_scale(n, seed, learnt, power):
     h, s, y, g = example(n, seed)
-    growth, size = (s @ y) / (y @ h @ y), 10.0**power
-    expected = bfgs((max(growth, 1) if learnt else growth) * h, s, y)
+    g, size = y - 3 * np.linalg.solve(h, s), 10.0**power  # so the step was a third of H's own
+    least, most = (s @ y) / (y @ h @ y), (s @ np.linalg.solve(h, s)) / (s @ y)  # Oren's factors
+    expected = bfgs((max(np.sqrt(least * most), 1) if learnt else least) * h, s, y)
     before = Matrix(h / size if learnt else h, jnp.int32(learnt))
     after, z = learn_and_apply(before, s, size * y, size * g, 1 / size, False)
     np.testing.assert_allclose(size * after.inverse_hessian, expected, rtol=1e-10, atol=1e-10)

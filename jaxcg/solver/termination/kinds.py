@@ -144,7 +144,7 @@ class _Checking(Termination):
         realised = control.after_check & (gained > jnp.maximum(old.gain / 2, 2 * progress.noise))
         # What failed searches gain, as on the way into a pole, does not show that a check helped.
         advanced = (advanced | realised) & control.is_in(Phase.SEARCH)
-        diagnosis = progresses.diagnosis(control.search, self.precision)
+        diagnosis = progresses.diagnosis(control.search, trial, n, self.precision)
         cause = first((failed, diagnosis), (advanced, Cause.UNKNOWN), default=old.cause)
         new = old._replace(
             passed=trial.meets_threshold,
