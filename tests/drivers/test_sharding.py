@@ -35,8 +35,10 @@ def separable(x, weights=WEIGHTS, target=TARGET):
     return jnp.sum(weights * jnp.cosh(x - target))
 
 
-def collectives(compiled, in_checks=True):
-    lines = [line for line in compiled.as_text().splitlines() if in_checks or "/check/" not in line]
+def collectives(compiled, usual_pass=False):
+    lines = compiled.as_text().splitlines()
+    if usual_pass:
+        lines = [line for line in lines if "/while/body/" in line and "/check/" not in line]
     return re.findall(
         r" (all-\w+|collective-permute|reduce-scatter)(?:-start)?\(", "\n".join(lines)
     )
@@ -65,7 +67,7 @@ def test_a_sharded_solve_stays_sharded(kind, options):
     assert_allclose(res.x, TARGET, atol=1e-7)
     assert set(collectives(compiled)) == {"all-reduce"}
     if options not in ({}, {"memory": 3}):
-        assert len(collectives(compiled, in_checks=False)) <= 2  # one is the objective's own sum
+        assert 1 <= len(collectives(compiled, usual_pass=True)) <= 2
 
 
 @pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit])
