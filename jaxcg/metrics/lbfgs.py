@@ -23,6 +23,7 @@ from jaxcg.metrics.base import CurvaturePair, Metric
 
 _FEWEST_PAIRS_TO_FIT = 4  # some diagonal fits a pair or two, whatever the Hessian
 _MOST_PAIRS_TO_FIT = 8  # the newest
+_LONG_MEMORY = 100  # pairs; so is one for each variable
 
 
 class Ring(NamedTuple):
@@ -77,7 +78,7 @@ class LBFGS(Metric):
             older = jnp.arange(self.pairs, dtype=jnp.int32) != (memory.updates - 1) % self.pairs
             r_inverse = jnp.where(older[None, :], r_inverse, 0)
         elif self.preconditioner is None:
-            initial = _fitted_diagonal(memory)
+            initial = _fitted_diagonal(memory, self.pairs >= min(vectors.real_size(g), _LONG_MEMORY))
         a = matvec(r_inverse, self._inner_products(memory.s, g, dtype))
         r = vectors.scale(memory.gamma, initial(_add_span(g, -a, memory.y)))
         b = vecmat(a - self._inner_products(memory.y, r, dtype), r_inverse)
@@ -126,10 +127,13 @@ def _add_span(v: Tree, coefficients: Array, stack: Tree) -> Tree:
     return jax.tree.map(add, v, stack)
 
 
-def _fitted_diagonal(ring: Ring) -> Operator:
+def _fitted_diagonal(ring: Ring, long_memory: bool) -> Operator:
     """Weights, as multiples of `gamma`, if they fit the pairs far better than none do.
 
     Unlike CG, L-BFGS needs no restart when they change, so each step fits them afresh.
+
+    The usual level, `y·Wy = s·y`, suits the stiffest directions. A long memory holds those already,
+    so it gets the higher level at which `y·Wy = s·W⁻¹s`.
     """
     pairs = len(ring.r_inverse)
     if pairs <= _MOST_PAIRS_TO_FIT:
@@ -155,13 +159,13 @@ def _fitted_diagonal(ring: Ring) -> Operator:
     gain = s_total * y_total / (level * level)  # of the misfit, whose two factors are equal
     adopt = (count >= _FEWEST_PAIRS_TO_FIT) & (gain > jnp.maximum(level, weights.LEAST_GAIN))
 
+    if long_memory:
+        factor, even = jnp.ones_like(level), weights.fit(s_total, y_total, otherwise=1)
+    else:
+        factor, even = 1 / jnp.where(adopt, level, 1), jnp.ones_like(level)
+
     def weigh(weight: Array, v: Array) -> Array:
-        # Dividing by `level` makes `y·Wy` equal `s·y` on average.
-        return vectors.times(
-            jnp.where(
-                adopt & (weight > 0), vectors.times(1 / jnp.where(adopt, level, 1), weight), 1
-            ),
-            v,
-        )
+        own, common = vectors.times(factor, weight), even.astype(weight.dtype)
+        return vectors.times(jnp.where(adopt & (weight > 0), own, common), v)
 
     return lambda v: jax.tree.map(weigh, fitted, v)

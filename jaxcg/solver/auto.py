@@ -32,7 +32,7 @@ Memory: TypeAlias = int | Literal["auto", "dense"] | None
 _BUDGET = 2**23  # numbers that a metric may hold, which is 64 MB in float64
 _WORK_PER_PAIR = 4  # for each variable, so that the pairs cost about what the objective does
 _FEWEST_PAIRS, _MOST_PAIRS = 16, 128  # fewer gain too little on a diagonal, and more on these
-_AS_DENSE = 1000  # pairs at most, in place of a matrix
+_FULL_MEMORY = 1000  # pairs at most, where there is one for each variable
 _ALWAYS_DENSE = 31  # variables, whose matrix costs less than the rest of a pass
 # Choosing by size. Stored layouts fix these.
 _MOST_DENSE = 200  # variables
@@ -137,15 +137,13 @@ def is_auto(beta: str | Rule) -> bool:
 
 
 def _by_cost(x: Tree, preconditioner: Operator | None, bounded: bool, work: float) -> Metric | None:
-    """As many pairs as the objective pays for. A dense matrix costs about what `n` of them do."""
+    """As many pairs as the objective pays for."""
     n = vectors.real_size(x)
     if n <= _ALWAYS_DENSE:
         return _by_size(x, preconditioner, bounded)
     pairs = min(work / (_WORK_PER_PAIR * n), _BUDGET / (2 * n))
-    if pairs >= n:
-        # A matrix is slow to unlearn a face that the solve has left, and pairs are not.
-        dense = can_be_dense(x, preconditioner) and not bounded
-        return BFGS() if dense else LBFGS(preconditioner, min(n, _AS_DENSE), under_rule=False)
+    if pairs >= n:  # these learn what a matrix would, and the variables' units as well
+        return LBFGS(preconditioner, min(n, _FULL_MEMORY), under_rule=False)
     if pairs < _FEWEST_PAIRS:
         return _cheapest(n, preconditioner, bounded)
     # A power of two, so that a small change to the objective seldom changes the method.

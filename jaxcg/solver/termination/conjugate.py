@@ -27,6 +27,7 @@ class Setting(NamedTuple):
     size: Array  # of a variable whose own value is no guide
     share: float  # of its size, by which a first step moves a variable
     seed: Array
+    g: Tree
 
 
 class Product(NamedTuple):
@@ -109,9 +110,9 @@ class Elimination(Conjugation):
 
 
 class Start(NamedTuple):
-    """Of the residual after the random step."""
+    """Of the residual after the random steps."""
 
-    scale: Array  # keeps its products in range; 0 until that step is taken
+    scale: Array  # keeps its products in range
     rz: Array
 
 
@@ -119,7 +120,8 @@ class Krylov(Conjugation):
     """Linear CG, preconditioned by the solver's metric.
 
     Its first step is random. A symmetry that keeps the gradient off the way down from a saddle
-    would otherwise keep every direction off it.
+    would otherwise keep every direction off it. Variables with no gradient at all get a random step
+    of their own before that, since the solve has learnt nothing of their units.
     """
 
     is_exhaustive = False
@@ -128,7 +130,7 @@ class Krylov(Conjugation):
         return Start(jnp.zeros((), dtype), jnp.zeros((), dtype))
 
     def advance(self, memory: Start, at: Setting, product: Product, entry: Entry) -> Next:
-        dtype, first = memory.scale.dtype, entry.counts & (memory.scale == 0)
+        dtype, first = memory.scale.dtype, entry.counts & (entry.index == 1)
         scale = jnp.where(first, vectors.safe_scale(entry.magnitude), memory.scale)
         z = at.restrict(at.precondition(vectors.scale(scale, at.restrict(product.r))))
 
@@ -141,8 +143,11 @@ class Krylov(Conjugation):
         # The last step's length suited, and nothing better is known.
         new, old = vectors.totals(lambda d, s: [jnp.abs(d), jnp.abs(s)], d, product.s, dtype=dtype)
         random = vectors.scale(at.share * at.size, vectors.scattered(at.x, at.seed))
-        d = select(entry.opens, at.restrict(random), vectors.scale(old / new, d))
+        random = vectors.masked(jax.tree.map(lambda g: (g == 0) | (entry.index == 0), at.g), random)
+        d = select(entry.index <= 0, at.restrict(random), vectors.scale(old / new, d))
 
-        start = Start(jnp.where(entry.opens, 0, scale), jnp.where(first, rz, memory.rz))
-        ended = (entry.reading.flat & ~entry.holds) | ~(rz > 0)
-        return Next(start, d, left=jnp.where(ended, 0, rz / start.rz))
+        # Rounding can make a BFGS matrix indefinite. Its directions are conjugate all the same.
+        start = Start(scale, jnp.where(first, rz, memory.rz))
+        ended = (entry.reading.flat & ~entry.holds) | ~(jnp.abs(rz) > 0)
+        left = jnp.where(ended, 0, jnp.abs(rz / start.rz))
+        return Next(start, d, left=jnp.where(entry.index <= 0, 1, left))

@@ -34,8 +34,7 @@ _FRUITLESS, _MOST_FRUITLESS = 2, 6  # checks before the last; the second, while 
 _TIGHTENING = 100  # of the threshold, after a check that finds more to gain
 _STEEP = 100  # times the largest gradient on the way, as beside a pole
 _FAR_DOWN = 10  # times the noise, as beside a pole
-# The same two on a kink, where the gradient never shrinks. The first is a power of ε.
-_JAMMED, _JAMMED_DOWN = 1 / 4, 1e6
+_JAMMED = 1 / 4  # a power of ε: the share of that gradient which is left on a kink
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -96,8 +95,9 @@ class _Checking(Termination):
         again = (old.gain > 0) & (old.gain <= tolerance)
         # Beside a pole, too, rounding `x` changes the value by more than a step could gain.
         pole = (old.steepness > _STEEP) & (control.descent > _FAR_DOWN * finding.noise.value)
-        kink = old.steepness > epsilon(self.precision) ** _JAMMED
-        kink &= control.descent > _JAMMED_DOWN * noise
+        # Noise leaves a smooth function a gradient too, but only about √(noise / descent) of it.
+        jammed = epsilon(self.precision) ** _JAMMED
+        kink = (old.steepness > jammed) & ((jammed * old.steepness) ** 2 * control.descent > noise)
         status = first(
             ((settled & (pole | kink)) | (finding.falls & pole), Status.LINE_SEARCH_FAILED),
             ((escapes & again) | (settled & finding.thrown), Status.UNBOUNDED),

@@ -85,7 +85,10 @@ def advance(
         x = jnp.abs(vectors.widen(x))
         return x > _FAR * jnp.maximum(shape.n * control.test.start_size, 1).astype(x.dtype)
 
-    size, far = vectors.totals(lambda x: [abs(x), is_far(x).astype(x.real.dtype)], x, dtype=dtype)
+    def census(x: Array, g: Array) -> list[Array]:
+        return [abs(x), is_far(x).astype(x.real.dtype), (g == 0).astype(x.real.dtype)]
+
+    size, *counts = vectors.totals(census, x, g, dtype=dtype)
     eps, size = epsilon(judge.precision), jnp.where(size > 0, size / shape.n, 1)
 
     meant = vectors.scale(control.search.step, state.direction.d)
@@ -108,7 +111,7 @@ def advance(
     sy, *sums = vectors.totals(products, counted, check.r, made, s, y, dtype=dtype)
     sums += vectors.totals(lengths, x, counted, s, y, dtype=dtype)
     tally, entry = tallies.take_in(
-        shape, control, check.tally, last.value.astype(dtype), clipped, begins, Sums(far, *sums)
+        shape, control, check.tally, last.value.astype(dtype), clipped, begins, Sums(*counts, *sums)
     )
     reading = entry.reading
 
@@ -117,7 +120,7 @@ def advance(
         step = select(entry.counts, vectors.combine(1, step, entry.alpha, s), step)
         return select(begins, jax.tree.map(jnp.zeros_like, step), select(reading.falls, s, step))
 
-    step = buffers.overwritten(tally.directions, extended, check.step)
+    step = buffers.overwritten(tally.nudges, extended, check.step)
     r = select(entry.counts, vectors.combine(1, check.r, entry.alpha, y), check.r)
     r = select(entry.opens, jax.tree.map(vectors.widen, counted), r)
     free = check.free
@@ -127,7 +130,7 @@ def advance(
     def restrict(v: Tree) -> Tree:
         return space.critical(x, g, v if free is None else vectors.masked(free, v))
 
-    at = Setting(x, restrict, precondition, size, eps**sampling.DIFFERENCE, control.nfev)
+    at = Setting(x, restrict, precondition, size, eps**sampling.DIFFERENCE, control.nfev, g)
     memory, following, left = conjugation.advance(check.memory, at, Product(s, y, sy, r), entry)
 
     p = space.velocity(x, step)

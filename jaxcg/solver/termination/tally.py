@@ -38,7 +38,7 @@ class Tally(NamedTuple):
     pulls: Array  # whether the next sample pulls in the variables that have gone far
     thrown: Array  # whether the value was no worse for that
     nudges: Array  # still to come
-    directions: Array  # that are done with
+    directions: Array  # that are done with; −1 before a step in the idle variables alone
     tried: Tries  # the present one
     noise: Noise
     gain: Array  # along those directions
@@ -48,6 +48,7 @@ class Tally(NamedTuple):
 
 class Sums(NamedTuple):
     far: Array  # how many variables have gone far
+    idle: Array  # and how many have no gradient at all
     gs: Array
     sy: Array
     rs: Array
@@ -64,6 +65,7 @@ class Entry(NamedTuple):
     counts: Array  # whether its direction is done with
     opens: Array  # whether it was no direction at all, so that the first comes next
     holds: Array  # whether the variables that it took to a bound are to be held from now on
+    index: Array  # of the next direction
     alpha: Array
     magnitude: Array  # about the mean size of the residual's entries
 
@@ -146,7 +148,7 @@ def take_in(
     alpha = jnp.where(clipped, jnp.clip(alpha, 0, 1), alpha)
     if not shape.is_exhaustive:  # the random step changes the gradient by about its own size
         even = jnp.where((sums.g_sum > 0) & ~reading.flat, sums.g_sum / sums.y_sum, 1)
-        alpha = jnp.where(old.directions == 0, even, alpha)
+        alpha = jnp.where(old.directions <= 0, even, alpha)
         holds &= old.directions > 0
     unknown = jnp.where(sums.g_sum > 0, jnp.inf, 0)  # with no gradient, any Hessian gives no gain
     gain = jnp.where(reading.failed, unknown, -alpha * (sums.rs + alpha * reading.curvature / 2))
@@ -172,10 +174,12 @@ def take_in(
 
     nudges, jump = jnp.where(control.test.passed, _NUDGES, _NUDGES_AFTER_STALL), control.test.jump
     fresh = blank(value.dtype)._replace(pulls=sums.far > 0, nudges=nudges)
+    if not shape.is_exhaustive:
+        fresh = fresh._replace(directions=-jnp.int32(sums.idle > 0))
     least = jnp.maximum(eps * jnp.abs(control.value), jnp.where(jump <= cliff, jump, 0))
     tally = like(select(begins, fresh._replace(noise=fresh.noise._replace(value=least)), new), old)
     magnitude = (sums.g_sum + jnp.abs(alpha) * sums.y_sum) / shape.n
-    return tally, Entry(reading, counts, ~sampled, holds, alpha, magnitude)
+    return tally, Entry(reading, counts, ~sampled, holds, tally.directions, alpha, magnitude)
 
 
 def is_over(
