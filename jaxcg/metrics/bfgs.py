@@ -58,8 +58,12 @@ class BFGS(Metric):
         w = update.rho * (update.lift * (scale * s) - update.growth * hy)
         z = update.growth * hg + (update.wg * s + update.sg * w)
         s, w = buffers.factors(s, w)
+        # A reset keeps the variables' units, unless there has been no step since the last.
+        units = jnp.abs(jnp.diagonal(h))
+        units = jnp.where((units > 0) & (units < jnp.inf) & (memory.updates > 0), units, 1)
         h = update.growth * h + (s[:, None] * w[None, :] + w[:, None] * s[None, :])
-        h, z = select(reset, (jnp.eye(len(s), dtype=h.dtype), scale * g), (h, z))
+        blank = jnp.where(jnp.eye(len(s), dtype=bool), units[None, :], 0)
+        h, z = select(reset, (blank, units * (scale * g)), (h, z))
         return Matrix(h, update.count), vectors.from_real_vector(z, like)
 
     def is_blank(self, memory: Matrix) -> Array:

@@ -78,7 +78,9 @@ class LBFGS(Metric):
             older = jnp.arange(self.pairs, dtype=jnp.int32) != (memory.updates - 1) % self.pairs
             r_inverse = jnp.where(older[None, :], r_inverse, 0)
         elif self.preconditioner is None:
-            initial = _fitted_diagonal(memory, self.pairs >= min(vectors.real_size(g), _LONG_MEMORY))
+            initial = _fitted_diagonal(
+                memory, self.pairs >= min(vectors.real_size(g), _LONG_MEMORY)
+            )
         a = matvec(r_inverse, self._inner_products(memory.s, g, dtype))
         r = vectors.scale(memory.gamma, initial(_add_span(g, -a, memory.y)))
         b = vecmat(a - self._inner_products(memory.y, r, dtype), r_inverse)

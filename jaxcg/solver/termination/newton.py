@@ -210,7 +210,7 @@ def _go_on(
     steepness = jnp.where(tally.gain > tallies.tolerance(shape.precision, control, noise), 4, 1)
     at_saddle = falls & (entry.reading.curvature > tally.gain)
     finding = Finding(
-        gain=jnp.maximum(jnp.maximum(tally.gain, drop), 0),
+        gain=jnp.maximum(jnp.abs(tally.gain), drop),  # a random step that is not undone counts too
         slope=jnp.where(at_saddle, -steepness * tally.gain, slope),
         noise=noise,
         is_short=(moved == 0) & ~refuted,
