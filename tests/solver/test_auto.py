@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+import scipy.optimize
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.datasets import load_diabetes
 from sklearn.preprocessing import PolynomialFeatures
@@ -34,7 +35,8 @@ def held(fun, n, *shapes, **options):
         (40, 1000, {(16, 1000), (16, 16)}),
         (150, 1000, {(64, 1000), (64, 64)}),
         (1000, 1000, {(128, 1000), (128, 128)}),
-        (2000, 1000, {(1000, 1000)}),
+        (2000, 600, {(600, 600)}),
+        (10**5, 2000, {(1000, 2000), (1000, 1000)}),
         (10**5, 100_000, {(32, 100_000), (32, 32)}),  # the budget
         (10**5, 10**6, set()),
     ],
@@ -89,6 +91,14 @@ def test_one_column_more_is_no_cliff(standard_promotion):
 
     small, large = (jaxcg.minimize(cost, np.zeros(n), (a[:, :n],)) for n in (200, 201))
     assert small.success and large.success and large.nfev < 2 * small.nfev
+
+
+def test_a_pair_for_each_variable_learns_their_units_among_bounds():
+    rng = np.random.default_rng(0)
+    a = rng.normal(size=(400, 80)) * np.geomspace(1e-2, 1e2, 80)
+    res = jaxcg.minimize(least_squares, np.zeros(80), (a,), bounds=(0, np.inf))
+    assert res.success and res.metric == "80 pairs" and res.nfev < 500
+    assert_allclose(res.fun, scipy.optimize.nnls(a, np.ones(400))[1] ** 2, rtol=1e-10)
 
 
 def test_dense_is_not_slowed_by_a_condition_number_of_a_million():

@@ -124,6 +124,18 @@ def test_the_verdict_is_right_in_any_units(verdict_solvers, shape, seed):
     assert success == problems.is_at_minimum(shape, p, x)
 
 
+@pytest.mark.parametrize(
+    ("shape", "dtype", "options"),
+    [("saddle", np.float64, {}), ("robust fit", np.float32, {"memory": "dense"})],
+)
+def test_no_false_success_beyond_the_size_of_a_full_check(shape, dtype, options):
+    fun = problems.objective(shape)
+    for seed in range(12):
+        p = problems.draw(shape, 100, dtype, seed)
+        res = jaxcg.minimize(fun, p.x0, (p,), **options)
+        assert res.success == problems.is_at_minimum(shape, p, res.x), seed
+
+
 def test_irrelevant_features_end_soon_and_are_named():
     a, y = (column[:100] for column in load_diabetes(return_X_y=True))
     a, y = a / a.std(0), (y - y.mean()) / y.std()

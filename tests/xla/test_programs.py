@@ -88,13 +88,13 @@ def test_a_solve_has_few_kernels(method, most):
 def test_vectors_are_overwritten_in_place(options, most):
     x = jnp.zeros(100_000)
     compiled = jax.jit(lambda x: jaxcg.minimize(rosenbrock, x, **options)).lower(x).compile()
-    memory, computations = compiled.memory_analysis(), compiled.as_text().split("\n\n")
+    memory, computations = compiled.memory_analysis(), compiled.as_text().strip().split("\n\n")
     assert memory.temp_size_in_bytes + memory.output_size_in_bytes < most * x.nbytes
     # The pass, its move and its branches that change nothing; but not the check, nor going back.
     (loop,) = [text for text in computations if text.count(" conditional(") >= 2 and "wide" in text]
     names = re.findall(r"branch_computations={(\S+), (\S+)}", loop)
     usual = (names[0][1], *(skipped for skipped, _ in names))
-    usual = [text for text in computations if text.split(" ")[0] in usual]
+    usual = [text for text in computations if text.split()[0] in usual]
     assert len(usual) == len(names) + 1
     assert not re.search(r"f64\[100000\]\S* copy\(", "".join([loop, *usual]))
 
