@@ -51,6 +51,12 @@ def pytest_configure(config):
     settings.load_profile("seeded")
 
 
+def pytest_collection_modifyitems(items):
+    # These take minutes each. Left to the end, one worker would run them while the other waits.
+    longest = {"test_as_users_compile.py", "test_gpu_benchmark.py"}
+    items.sort(key=lambda item: item.path.name not in longest)
+
+
 @pytest.fixture
 def float32_mode():
     """JAX as it starts."""

@@ -7,20 +7,29 @@ from pathlib import Path
 
 import pytest
 
+# Those that rest on rounding, on buffers or on the partitioner, by the number of devices.
 AGAIN = {
-    "hard_cases/test_hard_numbers.py": 1,
-    "hard_cases/test_walls.py hard_cases/test_units.py hard_cases/test_conditioning.py": 1,
-    "hard_cases/test_domains.py solver/test_watching.py": 1,
-    "xla/test_lanes.py xla/test_programs.py::test_vectors_are_overwritten_in_place": 1,
-    "drivers/test_sharding.py": 4,
+    1: [
+        "hard_cases/test_conditioning.py",
+        "hard_cases/test_domains.py::test_a_minimum_on_the_edge_fails_quickly_and_suggests_bounds",
+        "hard_cases/test_hard_numbers.py::test_scales_and_offsets",
+        "hard_cases/test_hard_numbers.py::test_rosenbrock_in_float32_and_again_from_its_answer",
+        "hard_cases/test_walls.py::test_the_minimum_is_found_at_the_wall",
+        "solver/test_watching.py::test_a_watched_solve_takes_the_same_steps",
+        "xla/test_lanes.py::test_a_large_batch_keeps_each_lanes_answer",
+        "xla/test_programs.py::test_vectors_are_overwritten_in_place",
+    ],
+    4: [
+        "drivers/test_sharding.py::test_a_sharded_solve_stays_sharded[{}-AxisType.Auto]",
+        "drivers/test_sharding.py::test_a_sharded_solve_stays_sharded[{}-AxisType.Explicit]",
+        "drivers/test_sharding.py::test_a_sharded_batch",
+    ],
 }
 
 
 @pytest.mark.cpu("a GPU compiles every test as users do")
-@pytest.mark.parametrize(
-    ("tests", "devices"), AGAIN.items(), ids=lambda value: str(value).split()[0]
-)
-def test_with_the_optimiser_and_real_devices(tests, devices):
+@pytest.mark.parametrize("devices", AGAIN)
+def test_with_the_optimiser_and_real_devices(devices):
     run = subprocess.run(
         [
             sys.executable,
@@ -30,7 +39,7 @@ def test_with_the_optimiser_and_real_devices(tests, devices):
             "-p",
             "no:cacheprovider",
             f"--as-users={devices}",
-            *tests.split(),
+            *AGAIN[devices],
         ],
         cwd=Path(__file__).parent,
         env={name: value for name, value in os.environ.items() if "XDIST" not in name},
