@@ -96,8 +96,8 @@ class _Checking(Termination):
         # Beside a pole, too, rounding `x` changes the value by more than a step could gain.
         pole = (old.steepness > _STEEP) & (control.descent > _FAR_DOWN * finding.noise.value)
         # Noise leaves a smooth function a gradient too, but only about √(noise / descent) of it.
-        jammed = epsilon(self.precision) ** _JAMMED
-        kink = (old.steepness > jammed) & ((jammed * old.steepness) ** 2 * control.descent > noise)
+        jammed, left = epsilon(self.precision) ** _JAMMED, jnp.minimum(old.steepness, 1)
+        kink = (left > jammed) & ((jammed * left) ** 2 * control.descent > noise)
         status = first(
             ((settled & (pole | kink)) | (finding.falls & pole), Status.LINE_SEARCH_FAILED),
             ((escapes & again) | (settled & finding.thrown), Status.UNBOUNDED),

@@ -209,8 +209,10 @@ def _go_on(
     # fall that is already progress, and makes it extend one that is not.
     steepness = jnp.where(tally.gain > tallies.tolerance(shape.precision, control, noise), 4, 1)
     at_saddle = falls & (entry.reading.curvature > tally.gain)
+    # A random step that is not undone leaves as much in doubt, unless there is no gradient at all.
+    gain = jnp.where(slope == 0, jnp.maximum(tally.gain, 0), jnp.abs(tally.gain))
     finding = Finding(
-        gain=jnp.maximum(jnp.abs(tally.gain), drop),  # a random step that is not undone counts too
+        gain=jnp.maximum(gain, drop),
         slope=jnp.where(at_saddle, -steepness * tally.gain, slope),
         noise=noise,
         is_short=(moved == 0) & ~refuted,
