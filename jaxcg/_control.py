@@ -121,3 +121,24 @@ def _choose_by_lane(size: int, batched: Any, condition: Array, choices: Any) -> 
 @lane_max.def_vmap
 def _reduce_lanes(_size: int, _batched: list[bool], value: Array) -> tuple[Array, bool]:
     return lane_max(jnp.max(value, axis=0, initial=jnp.zeros((), value.dtype))), False
+
+
+def in_every_lane(carry: T, inputs: Tree) -> T:
+    """`carry`, batched throughout if any of it or of `inputs` is.
+
+    Otherwise `vmap` traces a loop again each time that it finds more of the carry to be batched.
+    """
+    arrays = [leaf for leaf in jax.tree.leaves(inputs) if not isinstance(leaf, jax.Ref)]
+    return _spread(carry, arrays)
+
+
+@jax.custom_batching.custom_vmap
+def _spread(carry: Tree, _inputs: list[Array]) -> Tree:
+    return carry
+
+
+@_spread.def_vmap
+def _spread_over_lanes(size: int, batched: Any, carry: Tree, inputs: Any) -> tuple[Tree, Any]:
+    axes = jax.tree.map(lambda flag: 0 if flag else None, tuple(batched))
+    spread = jax.vmap(lambda carry, _: carry, axes, axis_size=size)(carry, inputs)
+    return _spread(spread, inputs), jax.tree.map(lambda _: True, carry)

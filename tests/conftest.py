@@ -17,11 +17,13 @@ jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 jax.config.update("jax_numpy_rank_promotion", "raise")
 
-# The suite's time is nearly all compiling, which these flags cut to a third. Tests that start a
-# process of their own, such as the manual's and `test_as_users_compile.py`, do without them.
+# The suite's time is nearly all compiling, which these flags halve. The processes that tests start
+# inherit them, except in `test_as_users_compile.py`.
 QUICK_COMPILES = "--xla_backend_optimization_level=0"
 if jax.__version_info__[:2] == (0, 10):
-    QUICK_COMPILES += " --xla_cpu_use_fusion_emitters=false"
+    QUICK_COMPILES += (
+        " --xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
+    )
 
 
 def pytest_addoption(parser):
@@ -34,8 +36,7 @@ def pytest_configure(config):
     jax.config.update("jax_num_cpu_devices", devices or 4)
     # The flags are for a CPU, and asking for the backend would start XLA without them.
     if not devices and not importlib.metadata.entry_points(group="jax_plugins"):
-        with mock.patch.dict(os.environ, XLA_FLAGS=os.environ.get("XLA_FLAGS", QUICK_COMPILES)):
-            jax.jit(abs)(1)  # XLA reads its flags once
+        os.environ.setdefault("XLA_FLAGS", QUICK_COMPILES)
 
     from hypothesis import HealthCheck, Phase, settings  # after `skips` has stood in for it
 

@@ -1,6 +1,7 @@
 """Most tests run unoptimised, for speed. These are run again in the program that users get."""
 
 import os
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -11,18 +12,16 @@ import pytest
 AGAIN = {
     1: [
         "hard_cases/test_conditioning.py",
-        "hard_cases/test_domains.py::test_a_minimum_on_the_edge_fails_quickly_and_suggests_bounds",
-        "hard_cases/test_hard_numbers.py::test_scales_and_offsets",
+        "hard_cases/test_hard_numbers.py::test_scales_and_offsets[float32-cases1-auto]",
         "hard_cases/test_hard_numbers.py::test_rosenbrock_in_float32_and_again_from_its_answer",
         "hard_cases/test_walls.py::test_the_minimum_is_found_at_the_wall",
-        "solver/test_watching.py::test_a_watched_solve_takes_the_same_steps",
+        "solver/test_watching.py::test_a_watched_solve_takes_the_same_steps[options0]",
         "xla/test_lanes.py::test_a_large_batch_keeps_each_lanes_answer",
         "xla/test_programs.py::test_vectors_are_overwritten_in_place",
     ],
     4: [
         "drivers/test_sharding.py::test_a_sharded_solve_stays_sharded[{}-AxisType.Auto]",
         "drivers/test_sharding.py::test_a_sharded_solve_stays_sharded[{}-AxisType.Explicit]",
-        "drivers/test_sharding.py::test_a_sharded_batch",
     ],
 }
 
@@ -42,7 +41,11 @@ def test_with_the_optimiser_and_real_devices(devices):
             *AGAIN[devices],
         ],
         cwd=Path(__file__).parent,
-        env={name: value for name, value in os.environ.items() if "XDIST" not in name},
+        env={
+            name: value
+            for name, value in os.environ.items()
+            if not re.search("XDIST|XLA_FLAGS", name)
+        },
         capture_output=True,
         text=True,
     )

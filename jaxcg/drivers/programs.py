@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxcg import _vectors as vectors
 from jaxcg._checks import is_traced
+from jaxcg._control import in_every_lane
 from jaxcg._vectors import Tree
 from jaxcg._xla.lanes import in_groups
 from jaxcg._xla.staging import call_compiled, holds_refs, without_numpy
@@ -70,7 +71,8 @@ def _minimize(problem: Problem, monitor: Monitor | None, x: Tree) -> Result:
         return loop.result(problem, watching.iterate(problem, start, monitor.with_own_bar()))
 
     def unwatched(problem: Problem, x: Tree) -> Result:
-        return loop.result(problem, loop.iterate(problem, loop.initial_state(problem, x)))
+        start = in_every_lane(loop.initial_state(problem, x), problem)
+        return loop.result(problem, loop.iterate(problem, start))
 
     method = problem.method
     held = jax.eval_shape(lambda: direction.initial(method.directions.metric, x, method.dtype))

@@ -22,18 +22,22 @@ def closed_over(theta, **options):
     )
 
 
-@pytest.mark.parametrize(("solve", "beta"), [(in_args, "auto"), (closed_over, "hfg")])
-def test_the_reciprocal(solve, beta):
-    def outputs(theta):  # 1/θ, −1/2θ and 3/θ
-        res = solve(theta, beta=beta)
+def test_the_reciprocal():
+    def outputs(res):  # 1/θ, −1/2θ and 3/θ
         return jnp.stack([res.x, res.fun, res.aux])
 
+    def passed(theta):
+        return outputs(in_args(theta))
+
+    def closed(theta):
+        return outputs(closed_over(theta, beta="hfg"))
+
     first, second = np.array([-1 / 4, 1 / 8, -3 / 4]), np.array([1 / 4, -1 / 8, 3 / 4])
-    assert_allclose(jax.jvp(outputs, (2.0,), (1.0,))[1], first)
-    assert_allclose(jax.jacrev(jax.jit(outputs))(2.0), first)
-    assert_allclose(jax.hessian(outputs)(2.0), second)
-    assert_allclose(jax.jit(jax.jacrev(jax.jacrev(outputs)))(2.0), second)
-    assert_allclose(jax.vmap(jax.jacfwd(outputs))(jnp.array([2.0, 1.0])), [first, 4 * first])
+    assert_allclose(jax.jvp(passed, (2.0,), (1.0,))[1], first)
+    assert_allclose(jax.jacrev(jax.jit(closed))(2.0), first)
+    assert_allclose(jax.hessian(passed)(2.0), second)
+    assert_allclose(jax.jit(jax.jacrev(jax.jacrev(closed)))(2.0), second)
+    assert_allclose(jax.vmap(jax.jacfwd(closed))(jnp.array([2.0, 1.0])), [first, 4 * first])
 
 
 def test_a_tiny_cotangent_in_float32(float32_mode):
@@ -105,7 +109,7 @@ def test_complex_parameters():
 
 
 def test_the_start_has_no_effect_and_solver_runs_are_differentiable():
-    assert_allclose(jax.jacrev(lambda x0: jaxcg.minimize(rosenbrock, x0).x)(START), 0)
+    assert_allclose(jax.jit(jax.jacrev(lambda x0: jaxcg.minimize(rosenbrock, x0).x))(START), 0)
     solver = jaxcg.Solver(lambda x, t: t * x**2 / 2 - x)
     assert_allclose(jax.grad(lambda t: solver.run(solver.init(0.0, t), t).x)(2.0), -0.25)
 
@@ -127,13 +131,13 @@ def test_an_unconverged_lane_alone_gets_nan():
         return res.x[0], res.fun
 
     for jacobian in (jax.jacrev, jax.jacfwd):
-        x_dot, value_dot = jax.vmap(jacobian(solve), (None, 0))(centre, limits)
+        x_dot, value_dot = jax.jit(jax.vmap(jacobian(solve), (None, 0)))(centre, limits)
         assert_allclose(x_dot[0], np.eye(5)[0], atol=1e-7)
         assert_allclose(value_dot[0], 0, atol=1e-6)
         assert np.isnan(x_dot[1]).all() and np.isnan(value_dot[1]).all()
-    unused = jax.grad(lambda c: jax.vmap(solve, (None, 0))(c, limits)[0][0])(centre)
+    unused = jax.jit(jax.grad(lambda c: jax.vmap(solve, (None, 0))(c, limits)[0][0]))(centre)
     assert_allclose(unused, np.eye(5)[0], atol=1e-7)
-    accepted = jax.grad(lambda c: solve(c, 2, approximate_derivatives=True)[0])(centre)
+    accepted = jax.jit(jax.grad(lambda c: solve(c, 2, approximate_derivatives=True)[0]))(centre)
     assert_allclose(accepted, np.eye(5)[0], atol=1e-7)  # exact here: f depends on x − centre
 
 

@@ -141,13 +141,18 @@ def test_options_can_be_vmapped():
 
 @pytest.mark.parametrize(
     "options",
-    [{}, {"beta": "hfg", "history": True}, {"memory": 0}, {"memory": 3, "bounds": (-2, 0.5)}],
+    [{"beta": "hfg", "history": True}, {"memory": 0}, {"memory": 3, "bounds": (-2, 0.5)}],
 )
 def test_a_healthy_solve_is_clean_under_jaxs_checks(options):
     with jax.debug_nans(True), jax.checking_leaks():
         assert jaxcg.minimize(rosenbrock, START, **options).success
-        solver = jaxcg.Solver(rosenbrock, **options)
-        assert solver.step(solver.init(START)).nit == 1
+
+
+def test_so_are_the_default_methods_steps():
+    with jax.debug_nans(True), jax.checking_leaks():
+        solver = jaxcg.Solver(rosenbrock)
+        state = solver.step(solver.init(START))
+        assert state.nit == 1 and solver.run(state).success
 
 
 def test_the_objective_is_traced_once_and_the_loop_is_flat():

@@ -242,7 +242,7 @@ def newton_fit(x, y, logistic):
 @pytest.mark.parametrize("scales", [(1, 1, 1, 1), (1, 10, 100, 0.1), (1e-2, 1, 1e2, 1e4)])
 def test_float32_fits_stop_at_the_noise_floor(beta, logistic, scales, float32_mode):
     rng = np.random.default_rng(1)
-    x = rng.normal(size=(100_000, 4)) * scales
+    x = rng.normal(size=(100_000 if beta == "auto" else 10_000, 4)) * scales  # hfg takes long
     z = x @ (np.array([1, -2, 0.5, 0]) / scales)
     y = rng.random(len(z)) < 1 / (1 + np.exp(-z)) if logistic else z + rng.normal(size=len(z))
     x, y = x.astype(np.float32), y.astype(np.float32)

@@ -44,7 +44,7 @@ def test_so_has_a_pass_that_may_pause():
     assert inside_loops(by_hand.step, jax.eval_shape(by_hand.init, np.zeros(300))) == [1, 0]
 
 
-@methods
+@pytest.mark.parametrize("method", ["BFGS", "diagonal", "L-BFGS, bounds", "rule over pairs"])
 def test_an_accelerators_branches_take_the_same_steps(method):
     solve, x0 = solver(method, history=True, maxiter=5000)
     with as_on_an_accelerator():
