@@ -90,16 +90,21 @@ def describe(
         groups[Status(int(code)), cause, bool(success[lane]), has_loose[lane]].append(lane)
 
     def paragraph(code: Status, cause: Cause, succeeded: bool, own: list[int]) -> str:
-        names = _names({path: marks[own].any(axis=0) for path, marks in loose.items()})
+        names = _names({path: np.asarray(marks[own].any(axis=0)) for path, marks in loose.items()})
         headline, *advice = _sentences(code, cause, succeeded, names, precision)
         if code == Status.LINE_SEARCH_FAILED and cause != Cause.EDGE:
             advice += _suspect(x, g, lanes, own[0])
         count = [f"[{len(own)} of {lanes}]"] if status.ndim else []
         known = report is not None and code not in _WITHOUT_FIGURES
-        numbers = [_figures(figures[own].max(axis=0), batch=len(own) > 1)] if known else []
+        numbers = (
+            [_figures(np.asarray(figures[own]).max(axis=0), batch=len(own) > 1)] if known else []
+        )
         return " ".join([*count, headline, *numbers, *advice])
 
-    return "\n".join(paragraph(*key[:3], own) for key, own in sorted(groups.items()))
+    return "\n".join(
+        paragraph(code, cause, succeeded, own)
+        for (code, cause, succeeded, _), own in sorted(groups.items())
+    )
 
 
 def _sentences(

@@ -51,7 +51,7 @@ def _of_equation(eqn: Any) -> float:
         return max(inner) if name == "cond" else sum(inner)
     if not eqn.outvars:  # printing must not change the solve
         return 0
-    shapes = [getattr(var.aval, "shape", ()) for var in (*eqn.invars, *eqn.outvars)]
+    shapes: list[Any] = [getattr(var.aval, "shape", ()) for var in (*eqn.invars, *eqn.outvars)]
     sizes = list(map(math.prod, shapes))
     if name == "dot_general":
         (contracted, _), _ = eqn.params["dimension_numbers"]

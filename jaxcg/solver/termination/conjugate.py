@@ -130,7 +130,7 @@ class Krylov(Conjugation):
         return Start(jnp.zeros((), dtype), jnp.zeros((), dtype))
 
     def advance(self, memory: Start, at: Setting, product: Product, entry: Entry) -> Next:
-        dtype, first = memory.scale.dtype, entry.counts & (entry.index == 1)
+        dtype, first = memory.scale.dtype, entry.counts & (entry.number == 1)
         scale = jnp.where(first, vectors.safe_scale(entry.magnitude), memory.scale)
         z = at.restrict(at.precondition(vectors.scale(scale, at.restrict(product.r))))
 
@@ -143,11 +143,13 @@ class Krylov(Conjugation):
         # The last step's length suited, and nothing better is known.
         new, old = vectors.totals(lambda d, s: [jnp.abs(d), jnp.abs(s)], d, product.s, dtype=dtype)
         random = vectors.scale(at.share * at.size, vectors.scattered(at.x, at.seed))
-        random = vectors.masked(jax.tree.map(lambda g: (g == 0) | (entry.index == 0), at.g), random)
-        d = select(entry.index <= 0, at.restrict(random), vectors.scale(old / new, d))
+        random = vectors.masked(
+            jax.tree.map(lambda g: (g == 0) | (entry.number == 0), at.g), random
+        )
+        d = select(entry.number <= 0, at.restrict(random), vectors.scale(old / new, d))
 
         # Rounding can make a BFGS matrix indefinite. Its directions are conjugate all the same.
         start = Start(scale, jnp.where(first, rz, memory.rz))
         ended = (entry.reading.flat & ~entry.holds) | ~(jnp.abs(rz) > 0)
         left = jnp.where(ended, 0, jnp.abs(rz / start.rz))
-        return Next(start, d, left=jnp.where(entry.index <= 0, 1, left))
+        return Next(start, d, left=jnp.where(entry.number <= 0, 1, left))

@@ -65,7 +65,7 @@ class Entry(NamedTuple):
     counts: Array  # whether its direction is done with
     opens: Array  # whether it was no direction at all, so that the first comes next
     holds: Array  # whether the variables that it took to a bound are to be held from now on
-    index: Array  # of the next direction
+    number: Array  # of the next direction
     alpha: Array
     magnitude: Array  # about the mean size of the residual's entries
 
