@@ -42,6 +42,7 @@ def compare() -> Iterator[list[Any]]:
 
     jitted = {
         "default": solvers.ours(),
+        "memory=0": solvers.ours(memory=0),
         "hfg": solvers.ours(beta="hfg"),
         "optax.lbfgs": solvers.optax_lbfgs,
     }
