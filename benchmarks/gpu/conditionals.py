@@ -4,12 +4,12 @@ from collections import Counter
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
-from unittest import mock
 
 import jax
 import jax.numpy as jnp
 
 from benchmarks import solvers
+from benchmarks.gpu.accelerator import as_on_an_accelerator
 from benchmarks.gpu.checks import LARGE, SMALL, bowl
 
 
@@ -42,7 +42,7 @@ def _is_decided(op: Any) -> bool:
 
 def inside_loops(function: Callable[..., Any], *args: Any) -> list[int]:
     """How many conditionals, and how many further loops, the function's loops hold."""
-    with mock.patch("jax.default_backend", return_value="gpu"):  # which jaxcg goes by
+    with as_on_an_accelerator():
         traced = jax.jit(function).trace(*args)
     lowered = traced.lower(lowering_platforms=("cuda",))
     module = lowered.compiler_ir("stablehlo")

@@ -10,9 +10,10 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxcg
+from benchmarks.gpu.accelerator import as_on_an_accelerator
 from jaxcg._xla.kernels import one_kernel
 from tests.functions import START, rosenbrock
-from tests.xla.compiled import as_on_an_accelerator, kernels
+from tests.xla.compiled import kernels
 
 
 @pytest.mark.parametrize("beta", ["auto", "hfg"])

@@ -10,11 +10,12 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxcg
+from benchmarks.gpu.accelerator import as_on_an_accelerator
 from benchmarks.gpu.conditionals import inside_loops
 from jaxcg._xla import buffers, products
 from jaxcg._xla.sums import sums
 from tests.functions import rosenbrock
-from tests.xla.compiled import as_on_an_accelerator, kernels
+from tests.xla.compiled import kernels
 
 METHODS = {
     "BFGS": (6, {}),
