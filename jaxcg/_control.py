@@ -114,8 +114,7 @@ def _firsts(_condition: Array, choices: Any) -> Any:
 
 @_firsts.def_vmap
 def _choose_by_lane(size: int, batched: Any, condition: Array, choices: Any) -> tuple[Any, Any]:
-    axes = jax.tree.map(lambda flag: 0 if flag else None, tuple(batched))
-    return jax.vmap(_choose, axes, axis_size=size)(condition, choices), dict.fromkeys(choices, True)
+    return _over_lanes(_choose, size, batched)(condition, choices), dict.fromkeys(choices, True)
 
 
 @lane_max.def_vmap
@@ -139,6 +138,11 @@ def _spread(carry: Tree, _inputs: list[Array]) -> Tree:
 
 @_spread.def_vmap
 def _spread_over_lanes(size: int, batched: Any, carry: Tree, inputs: Any) -> tuple[Tree, Any]:
-    axes = jax.tree.map(lambda flag: 0 if flag else None, tuple(batched))
-    spread = jax.vmap(lambda carry, _: carry, axes, axis_size=size)(carry, inputs)
+    spread = _over_lanes(lambda carry, _: carry, size, batched)(carry, inputs)
     return _spread(spread, inputs), jax.tree.map(lambda _: True, carry)
+
+
+def _over_lanes(function: Callable[..., T], size: int, batched: Any) -> Callable[..., T]:
+    """`vmap`, for arguments as a `custom_vmap` rule gets them."""
+    axes = jax.tree.map(lambda flag: 0 if flag else None, tuple(batched))
+    return jax.vmap(function, axes, axis_size=size)

@@ -78,7 +78,7 @@ def describe(
     """For a batch, lanes that ended alike are counted, and their largest figures given."""
     status, success, report = np.asarray(status), np.ravel(success), jax.device_get(report)
     lanes = status.size
-    figures = np.zeros((lanes, 5)) if report is None else report.figures.reshape(lanes, 5)
+    figures = np.zeros((lanes, 5)) if report is None else np.reshape(report.figures, (lanes, 5))
     loose = {} if report is None else _loose_leaves(x, report, lanes)
     has_loose = np.zeros(lanes, bool)
     for marks in loose.values():
@@ -96,9 +96,7 @@ def describe(
             advice += _suspect(x, g, lanes, own[0])
         count = [f"[{len(own)} of {lanes}]"] if status.ndim else []
         known = report is not None and code not in _WITHOUT_FIGURES
-        numbers = (
-            [_figures(np.asarray(figures[own]).max(axis=0), batch=len(own) > 1)] if known else []
-        )
+        numbers = [_figures(figures[own].max(axis=0), batch=len(own) > 1)] if known else []
         return " ".join([*count, headline, *numbers, *advice])
 
     return "\n".join(
