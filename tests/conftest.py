@@ -1,6 +1,7 @@
 """Every test runs in float64 under JAX's strict promotion rules, on a GPU or four CPU devices."""
 
 import contextlib
+import gc
 import importlib.metadata
 import os
 from unittest import mock
@@ -12,6 +13,9 @@ pytest_plugins = ["tests.skips"]
 
 # Otherwise each worker and each subprocess would ask for three quarters of a GPU.
 os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+
+# Tracing makes many objects that live long, and the collector would spend a twentieth of the time.
+gc.set_threshold(100_000)
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_dtype_promotion", "strict")
