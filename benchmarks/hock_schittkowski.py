@@ -30,6 +30,7 @@ class Problem(NamedTuple):
 class Answer(NamedTuple):
     value: float
     violation: float
+    repaired: float  # the value once the violation has been removed
     success: bool
     evaluations: int
 
@@ -56,13 +57,30 @@ def load(name: str, jitter: float = 0.0, seed: int = 0) -> Problem:
 
 
 def judged(problem: Problem, x: Any, success: Any, evaluations: Any) -> Answer:
-    def measure(x: Array) -> tuple[Array, Array]:
+    @jax.jit
+    def broken(x: Array) -> Array:
         values = [(c["type"], c["fun"](x)) for c in problem.constraints]
-        broken = [jnp.abs(c) if kind == "eq" else -c for kind, c in values]
-        return problem.fun(x), jnp.max(jnp.concatenate(broken), initial=0)
+        return jnp.concatenate([c if kind == "eq" else jnp.minimum(c, 0) for kind, c in values])
 
-    value, violation = map(float, jax.jit(measure)(x))
-    return Answer(value, violation, bool(success), int(evaluations))
+    fun, violation = jax.jit(problem.fun), float(np.max(np.abs(broken(x)), initial=0))
+    feasible = repair(broken, x, problem.bounds) if 0 < violation < FEASIBLE else x
+    return Answer(float(fun(x)), violation, float(fun(feasible)), bool(success), int(evaluations))
+
+
+def repair(broken: Callable[[Array], Array], x: Any, bounds: Any) -> np.ndarray:
+    """A point near `x` that meets the constraints to rounding, by Gauss-Newton steps."""
+    bounds = (-np.inf, np.inf) if bounds is None else tuple(map(np.array, bounds))
+    jac = jax.jit(jax.jacfwd(broken))
+    return scipy.optimize.least_squares(
+        lambda x: np.array(broken(x)),
+        np.clip(np.array(x), *bounds),
+        lambda x: np.array(jac(x)),
+        bounds,
+        method="dogbox",  # which may stay exactly on a bound
+        xtol=1e-15,
+        ftol=None,
+        gtol=None,  # since at a cusp the gradient vanishes long before the violation
+    ).x
 
 
 def ours(problem: Problem) -> Answer:
@@ -87,10 +105,18 @@ def slsqp(problem: Problem) -> Answer:
     return judged(problem, res.x, res.success, res.nfev)
 
 
+def is_as_low(value: float, bar: float) -> bool:
+    return value <= bar + AS_LOW * (1 + abs(bar))
+
+
+def counts(answer: Answer) -> bool:
+    """Whether it is feasible, and does not owe its value to the little violation that it has."""
+    return answer.violation < FEASIBLE and is_as_low(answer.repaired, answer.value)
+
+
 def is_solved(answer: Answer, *others: Answer) -> bool:
-    best = min((a.value for a in (answer, *others) if a.violation < FEASIBLE), default=np.nan)
-    is_as_low = RAN_AWAY < answer.value <= best + AS_LOW * (1 + abs(best))
-    return answer.violation < FEASIBLE and is_as_low
+    best = min((a.value for a in (answer, *others) if counts(a)), default=np.nan)
+    return counts(answer) and answer.value > RAN_AWAY and is_as_low(answer.value, best)
 
 
 def main() -> None:
