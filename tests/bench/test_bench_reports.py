@@ -8,10 +8,15 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from matplotlib.figure import Figure
 
 from jaxcg import bench
 from jaxcg.bench._scores import Grid
+
+
+def new_axes():
+    from matplotlib.figure import Figure
+
+    return Figure().subplots()
 
 
 def make_runs(**costs):
@@ -94,7 +99,7 @@ def test_bad_calls(call, message):
 
 
 def test_profile_curves():
-    a, b = bench.plot_profile(RUNS, ax=Figure().subplots()).lines
+    a, b = bench.plot_profile(RUNS, ax=new_axes()).lines
     assert a.get_drawstyle() == "steps-post"
     np.testing.assert_array_equal(a.get_xydata()[:-1], [[1, 0.4], [3, 0.6]])
     np.testing.assert_array_equal(b.get_xydata()[:-1], [[1, 0.6], [2, 0.8]])
@@ -104,7 +109,7 @@ def test_profile_curves():
 def test_labels_stay_text_even_when_nothing_was_solved():
     labels = ["_mine", r"$\notacommand$", "a|b"]
     runs = make_runs(**{label: [None] for label in labels})
-    ax = bench.plot_profile(runs, ax=Figure().subplots())
+    ax = bench.plot_profile(runs, ax=new_axes())
     ax.figure.savefig(io.BytesIO())
     assert [text.get_text() for text in ax.get_legend().get_texts()] == labels
     assert r"a\|b" in bench.table(runs)
@@ -113,7 +118,7 @@ def test_labels_stay_text_even_when_nothing_was_solved():
 def test_convergence_ends_at_the_last_iterate():
     history = types.SimpleNamespace(grad_norm=np.array([8.0, 2, 1, 1, 1]))
     result = types.SimpleNamespace(nit=2, history=history)
-    (line,) = bench.plot_convergence({"a": result}, Figure().subplots()).lines
+    (line,) = bench.plot_convergence({"a": result}, new_axes()).lines
     np.testing.assert_array_equal(line.get_xydata(), [[0, 8], [1, 2], [2, 1]])
 
 

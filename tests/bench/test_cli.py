@@ -8,7 +8,6 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from matplotlib.image import imsave
 
 import jaxcg
 from jaxcg import bench, problems
@@ -39,6 +38,8 @@ def run(tmp_path, monkeypatch, capsys):
 
 
 def test_the_commands_on_the_page(run):
+    from matplotlib.image import imsave
+
     Path("my_file.py").write_text(re.search(r"```python\n(# my_file.py.*?)```", PAGE, re.S)[1])
     imsave("photo.png", np.add.outer(np.arange(9), np.arange(12)), vmin=-5, vmax=25)
     shell = "".join(re.findall(r"```sh\n(.*?)```", PAGE, re.S)).replace("\\\n", "")

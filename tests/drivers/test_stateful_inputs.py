@@ -1,11 +1,9 @@
 """State among the inputs: NNX modules, PRNG keys and Refs."""
 
-import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from flax import nnx
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxcg
@@ -14,6 +12,13 @@ pytestmark = pytest.mark.usefixtures("standard_promotion")
 
 X = np.random.default_rng(0).normal(size=(40, 3))
 Y = X @ [2, -1, 0.5] + 3
+
+
+@pytest.fixture
+def nnx():
+    from flax import nnx
+
+    return nnx
 
 
 def by_hand(fun, x0):
@@ -28,7 +33,9 @@ def under_jit(fun, x0):
 @pytest.mark.parametrize(
     ("solve", "training"), [(jaxcg.minimize, False), (under_jit, True), (by_hand, True)]
 )
-def test_only_the_params_of_a_module_change(solve, training):
+def test_only_the_params_of_a_module_change(nnx, solve, training):
+    import chex
+
     def loss(model):
         norm, dropout, linear = model.layers
         x = X.astype(np.float32)
@@ -47,29 +54,33 @@ def test_only_the_params_of_a_module_change(solve, training):
     chex.assert_trees_all_equal(nnx.state(model), nnx.state(before))
 
 
-class Mixed(nnx.Module):
-    def __init__(self):
-        self.params = nnx.List([nnx.Param(jnp.zeros(())), nnx.LoRAParam(jnp.zeros(()))])
-        self.rest = nnx.List([kind(jnp.zeros(())) for kind in (nnx.Cache, nnx.Variable, jnp.array)])
+@pytest.fixture
+def mixed(nnx):
+    class Mixed(nnx.Module):
+        def __init__(self):
+            others = nnx.Cache, nnx.Variable, jnp.array
+            self.params = nnx.List([nnx.Param(jnp.zeros(())), nnx.LoRAParam(jnp.zeros(()))])
+            self.rest = nnx.List([kind(jnp.zeros(())) for kind in others])
+
+    return Mixed()
 
 
-@pytest.mark.parametrize(
-    "wrap", [lambda m: m, nnx.state, lambda m: {"a": list(m.params), "b": list(m.rest)[:2]}]
-)
-def test_other_variables_pass_through_wherever_they_are(wrap):
-    x0 = wrap(Mixed())
+@pytest.mark.parametrize("place", ["module", "state", "dict"])
+def test_other_variables_pass_through_wherever_they_are(nnx, mixed, place):
+    in_dict = {"a": list(mixed.params), "b": list(mixed.rest)[:2]}
+    x0 = {"module": mixed, "state": nnx.state(mixed), "dict": in_dict}[place]
     res = jaxcg.minimize(lambda tree: sum((a - 1) ** 2 for a in jax.tree.leaves(tree)), x0)
     assert_allclose(jax.tree.leaves(res.x)[:4], [1, 1, 0, 0])
-    if isinstance(x0, Mixed):
+    if place == "module":
         assert res.x.rest[2] == 0
 
 
-def test_a_module_without_params_is_refused():
+def test_a_module_without_params_is_refused(mixed):
     with pytest.raises(ValueError, match=r"only an nnx\.Param"):
-        jaxcg.minimize(lambda m: m[0][...] ** 2, Mixed().rest)
+        jaxcg.minimize(lambda m: m[0][...] ** 2, mixed.rest)
 
 
-def test_fun_and_jac_see_the_same_random_numbers():
+def test_fun_and_jac_see_the_same_random_numbers(nnx):
     def loss(p):
         return jnp.sum((p["w"] - p["rngs"].normal((2,))) ** 2)
 
