@@ -11,7 +11,6 @@ import pytest
 import scipy.optimize
 from hypothesis import given
 from hypothesis import strategies as st
-from matplotlib.figure import Figure
 from numpy.testing import assert_allclose, assert_array_equal
 from PIL import Image
 
@@ -105,6 +104,8 @@ def test_psnr(cases):
 
 
 def test_the_table_and_the_figure_show_each_rule_and_its_failures(cases):
+    from matplotlib.figure import Figure
+
     case, label = cases[1], r"$\steepest$"
     run, quality = case.runs[label], f"{case.psnr(case.restored[label]):.2f}"
     row = (
@@ -133,6 +134,11 @@ SAVED = {
     "16 bits.pgm": (GREY, Image.fromarray(257 * GREY.astype(np.uint16)), {}),
     "big-endian.tif": (GREY, Image.fromarray((257 * GREY.astype(int)).astype(">u2")), {}),
     "floats.tif": (GREY, Image.fromarray(GREY / np.float32(255)), {}),
+    "8 bits in 32.tif": (GREY, Image.fromarray(GREY).convert("I"), {}),
+    "8 bits in 16.png": (GREY, Image.fromarray(GREY.astype(np.uint16)), {}),
+    "8 bits in 16.pgm": (GREY, Image.fromarray(GREY).convert("I"), {}),
+    "8 bits as floats.tif": (GREY, Image.fromarray(GREY).convert("F"), {}),
+    "16 bits in 32.tif": (GREY, Image.fromarray(257 * GREY.astype(np.int32)), {}),
     "grey as colour.bmp": (GREY, Image.fromarray(GREY).convert("RGB"), {}),
     "grey with alpha.png": (GREY, Image.fromarray(np.dstack([GREY, OPAQUE])), {}),
     "palette.gif": (GREY, Image.fromarray(GREY), {}),
@@ -151,6 +157,24 @@ def test_a_file_reads_as_it_looks(tmp_path, name):
     expected, image, options = SAVED[name]
     image.save(tmp_path / name, **options)
     assert_allclose(read_picture(tmp_path / name).levels, np.atleast_3d(expected), atol=1e-4)
+
+
+@pytest.mark.parametrize("white", [15, 100, 256, 1000, 4095])
+def test_a_pgm_file_names_its_own_white(tmp_path, white):
+    levels = np.linspace(0, white, 12).astype(">u2" if white > 255 else "u1")
+    (tmp_path / "a.pgm").write_bytes(b"P5 4 3 %d\n" % white + levels.tobytes())
+    found = read_picture(tmp_path / "a.pgm").levels.ravel()
+    assert_allclose(found, levels / white * 255, atol=0.5)
+
+
+@pytest.mark.parametrize(
+    ("darkest", "brightest", "dtype"),
+    [(0, 4095, "u2"), (0, 16383, ">u2"), (0, 1023, "f4"), (-5, 200, "i4"), (0, 65536, "i4")],
+)
+def test_levels_that_do_not_show_their_white_are_refused(tmp_path, darkest, brightest, dtype):
+    Image.fromarray(np.array([[darkest, brightest]], dtype)).save(tmp_path / "a.tif")
+    with pytest.raises(ValueError, match=f"from {darkest} to {brightest:,}, which does not show"):
+        read_picture(tmp_path / "a.tif")
 
 
 def test_the_test_card_has_no_pixel_that_looks_like_noise():
@@ -173,6 +197,7 @@ def png_that_claims(side):
         *itertools.product(map(png_that_claims, [2049, 10**4, 10**6]), ["limit is 4,194,304"]),
         (png_that_claims(6), "image file"),
         (b"", "does not know its format"),
+        (b"P6 1 1 65535\n" + struct.pack(">3H", 10, 50, 90), "all black"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )
