@@ -1,6 +1,5 @@
 """Read a results file, as written or as a spreadsheet has saved it again."""
 
-import codecs
 import csv
 import dataclasses
 import io
@@ -12,6 +11,8 @@ import warnings
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
+
+import webencodings
 
 from jaxcg.bench import _cells as cells
 from jaxcg.bench._run import (
@@ -28,12 +29,6 @@ from jaxcg.bench._run import (
 _REQUIRED = [f.name for f in dataclasses.fields(Run) if f.default is dataclasses.MISSING]
 _REALS = [column for column, kind in COLUMNS.items() if kind in (float, float | None)]
 _MAY_BE_BLANK = [f.name for f in dataclasses.fields(Run) if f.default is None]
-_ENCODINGS = {  # UTF-32 comes first, because its little-endian mark starts with UTF-16's
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
 
 
 class _Row(NamedTuple):
@@ -81,16 +76,12 @@ def read_runs(path: Path) -> list[Run]:
 def _decode(data: bytes) -> str:
     if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         raise ValueError("it is a workbook. Save it as CSV.")
-    encoding = next((name for mark, name in _ENCODINGS.items() if data.startswith(mark)), None)
     try:
-        # This decoder tolerates a last character that an interruption cut in two.
-        text = codecs.getincrementaldecoder(encoding or "utf-8-sig")().decode(data)
+        # An incremental decoder tolerates a last character that an interruption cut in two.
+        return webencodings.IncrementalDecoder("utf-8", errors="strict").decode(data)
     except UnicodeDecodeError as error:
-        line = data.count(b"\n", 0, error.start) + 1
+        line = error.object.count(b"\n", 0, error.start) + 1
         raise ValueError(f"line {line} is not UTF-8 text. Save the file as CSV in UTF-8.") from None
-    if "\0" in text:
-        raise ValueError("it is not UTF-8 text. Save the file as CSV in UTF-8.")
-    return text
 
 
 def _split(text: str) -> list[_Row]:
@@ -102,7 +93,10 @@ def _split(text: str) -> list[_Row]:
         lines = ((reader.line_num, [cell.strip() for cell in row]) for row in reader)
         if header := next(filter(None, (_as_header(row) for _, row in lines)), None):
             return list(_under(header, lines))
-    raise ValueError(f"no line names the columns of a results file: {', '.join(_REQUIRED)}.")
+    raise ValueError(
+        f"no line names the columns of a results file: {', '.join(_REQUIRED)}. "
+        "If it has them, save it as CSV in UTF-8."
+    )
 
 
 def _under(header: list[str], lines: Iterable[tuple[int, list[str]]]) -> Iterator[_Row]:
@@ -185,6 +179,8 @@ def _value(line: int, column: str, cell: str, mark: str) -> Any:
         if kind is str:
             if not cell and column in ("rule", "problem"):
                 raise ValueError("a name")
+            if "\0" in cell:
+                raise ValueError("text")
             return cells.read_text(cell)
         if column in _MAY_BE_BLANK and cell in ("", "NA", "NaN"):  # as R and MATLAB save a blank
             return None

@@ -86,6 +86,7 @@ NUMBERS = "n", "seconds", "compile_seconds", "fun", "grad_norm"
 SAVED_AGAIN = {
     "byte-order mark": as_csv(ROWS).encode("utf-8-sig"),
     "UTF-16 with tabs": as_csv(ROWS, delimiter="\t").encode("utf-16"),
+    "big-endian UTF-16": ("\ufeff" + TEXT).encode("utf-16-be"),
     "decimal commas": as_csv(restyled(german, *NUMBERS), delimiter=";"),
     "quoted decimal commas": as_csv(restyled(german, *NUMBERS)),
     "commas in one column": as_csv(restyled(german, "seconds")),
@@ -129,6 +130,8 @@ def test_a_file_with_both_decimal_marks_makes_no_thousands_of_a_time(tmp_path, c
         ("", "no line names the columns"),
         (b"PK\x03\x04...", "it is a workbook"),
         (TEXT.replace("β", "é").encode("cp1252"), "line 3 is not UTF-8"),
+        (as_csv(restyled(lambda name: name + "\0", "rule")), "on line 2, rule should be text"),
+        (TEXT.encode("utf-32"), "CSV in UTF-8"),
         (as_csv([FORMAT_2[0], [*FORMAT_2[1][:-1], "3"]]), "format 3, which needs a later jaxcg"),
         (TEXT.replace("nfev", "evals"), "no column named nfev"),
         (TEXT.replace("settings", "nit"), "two columns named nit"),
