@@ -1,10 +1,12 @@
 """`scipy_method`. Nearly every solve has four variables, so that they share their compiles."""
 
+import contextlib
 import inspect
 import subprocess
 import sys
 
 import jax
+import jax.extend
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -117,6 +119,54 @@ def test_jaxs_mode_is_the_users_throughout(float32_mode):
     assert_allclose(res.x, 1, atol=1e-8)
 
 
+def inside(context):
+    def run(function):
+        with context():
+            function(1.0)
+
+    return run
+
+
+@contextlib.contextmanager
+def on_a_mesh():
+    with jax.set_mesh(jax.make_mesh((len(jax.devices()),), ("all",))):
+        yield
+
+
+CALLERS = {
+    "jit": lambda f: jax.jit(f)(1.0),
+    "vmap": lambda f: jax.vmap(f, axis_name="lanes")(np.ones(2)),
+    "grad": lambda f: jax.grad(f)(1.0),
+    "eval_shape": lambda f: jax.eval_shape(f, 1.0),
+    "transfer_guard": inside(lambda: jax.transfer_guard("disallow_explicit")),
+    "disable_jit": inside(jax.disable_jit),
+    "checking_leaks": inside(jax.checking_leaks),
+    "compile_time_eval": inside(jax.ensure_compile_time_eval),
+    "set_mesh": inside(on_a_mesh),
+}
+
+
+@pytest.mark.parametrize("caller", CALLERS.values(), ids=CALLERS)
+def test_the_callers_context_reaches_the_function_but_not_the_solver(caller):
+    def context():
+        guard, mesh = jax.config.jax_transfer_guard_host_to_device, jax.sharding.get_abstract_mesh()
+        return guard, mesh, jax.config.jax_disable_jit, jax.extend.core.get_opaque_trace_state()
+
+    def outer(a):
+        seen = []
+        res = solve(lambda x: seen.append(context()) or rosen(x), jac=rosen_der)
+        assert res.success and all(each == context() for each in seen)
+        assert_allclose(res.x, 1, atol=1e-8)
+        return a
+
+    caller(outer)
+
+
+def test_a_traced_value_is_named():
+    with pytest.raises(TypeError, match="fun returned a traced value"):
+        jax.jit(lambda a: solve(lambda x: a * rosen(x)).fun)(1.0)
+
+
 @JACS
 def test_a_function_in_float32(jac):
     res = solve(
@@ -216,6 +266,51 @@ def test_differences_find_the_minimum_at_any_scale(seed, power, offset, conditio
     assert_allclose(res.x, centre, atol=1e-3)
 
 
+T = np.linspace(0, 5, 60)
+
+
+def peak(u):
+    return (1 + u[0]) * np.exp(-2 * (T - 2.5 - u[1] / 2) ** 2 / (1 + u[2] / 2) ** 2) + u[3] / 4
+
+
+@pytest.mark.parametrize(
+    ("start", "units", "dtype"),
+    [
+        ([1e-12, 2e-6, 1e3, 1e12], [1e-12, 1e-6, 1e3, 1e12], float),
+        ([0, 0, 0, 0], [1e-12, 1e-9, 1, 1e12], float),
+        ([1e-9, 1e-9, 1e-9, 1e-9], [1, 1, 1, 1], float),
+        ([1, 2459000.5, 0.05, 0], [1, 0.05, 0.05, 1], float),
+        ([1, 1.7e9, 2, 0], [1, 1, 1, 1], float),
+        ([1e-6, 6.2e9, 2e3, 0], [1e-6, 1e3, 1e3, 1e-6], float),
+        ([1e3, 1e-6, 1e-6, 0], [1e3, 1e-6, 1e-6, 1], np.float32),
+        ([0, 0, 0, 0], [1e9, 1e9, 1e9, 1e9], np.float32),
+    ],
+    ids=["mixed", "zero", "nearly zero", "Julian", "Unix", "GHz", "float32", "float32 at zero"],
+)
+@pytest.mark.parametrize("is_bounded", [False, True], ids=["free", "bounded"])
+def test_differences_suit_each_variables_units_and_origin(start, units, dtype, is_bounded):
+    start, units, points = np.array(start, float), np.array(units), []
+    truth = start + units * [0.5, 0.4, 0.3, 0.6]
+
+    def misfit(x):
+        return dtype(np.sum((peak((x.astype(dtype) - truth) / units) - peak(np.zeros(4))) ** 2))
+
+    bounds = Bounds(start, start + 2 * units) if is_bounded else Bounds()
+    res = solve(recording(misfit, points), start, bounds=bounds)
+    assert res.success and np.all((bounds.lb <= points) & (points <= bounds.ub))
+    assert_allclose((res.x - truth) / units, 0, atol=1e-5 if dtype is float else 1e-3)
+
+
+def test_differences_suit_a_variable_that_does_nothing_at_the_start():
+    def decay(p):
+        return p[0] * np.exp(-1e-9 * T / abs(p[1])) + p[2] + p[3] * T
+
+    truth = [2.5, 1e-9, 0.1, 0.2]
+    res = solve(lambda p: np.sum((decay(p) - decay(truth)) ** 2), [0, 1.5e-9, 0, 0])
+    assert res.success
+    assert_allclose(np.abs(res.x), truth, rtol=1e-6)
+
+
 def test_differences_cost_about_what_they_cost_lbfgsb():
     res, theirs = solve(), scipy.optimize.minimize(rosen, START, method="L-BFGS-B")
     assert res.fun < theirs.fun and res.nfev < 2 * theirs.nfev
@@ -236,7 +331,7 @@ def test_differences_see_through_noise(seed, digits, rounded):
         return round(fun(x), digits) if rounded else fun(x) + error / 10**digits
 
     res = solve(noisy, options={"eps": 1e-8} if seed % 2 else {})
-    assert res.success and fun(res.x) < 100 / 10**digits and res.nfev < 4000
+    assert res.success and fun(res.x) < 100 / 10**digits and res.nfev < 1500
 
 
 def test_differences_on_a_kink_are_no_success():
@@ -273,6 +368,18 @@ def test_maxfun_is_never_passed_and_loses_nothing(limit, has_jac):
     assert res.fun == rosen(res.x) <= min([rosen(10 * START), *shown])
 
 
+@pytest.mark.parametrize("limit", range(2, 6))
+def test_the_lowest_point_at_maxfun_counts_the_l1_penalty(limit):
+    points = []
+    res = solve(
+        lambda x: np.sum((x - 1) ** 2),
+        np.full(4, 0.02),
+        jac=recording(lambda x: 2 * (x - 1), points),
+        options={"l1": 1.9, "maxfun": limit},
+    )
+    assert_allclose(res.fun, min(np.sum((x - 1) ** 2 + 1.9 * np.abs(x)) for x in points))
+
+
 @pytest.mark.parametrize("problem", [(rosen, rosen_der), bowl(1)[:2]], ids=["valley", "bowl"])
 def test_callbacks_see_true_values_and_cost_no_call_of_their_own(problem):
     (fun, jac), points, results = problem, [], []
@@ -283,6 +390,25 @@ def test_callbacks_see_true_values_and_cost_no_call_of_their_own(problem):
     assert [r.fun for r in results] == list(map(fun, points)) and len(points) == res.nit
     assert res.success and res.nfev == res.njev == by_point.nfev
     assert_allclose(res.x, solve(fun, jac=jac).x, atol=1e-8)
+
+
+def test_what_a_callback_returns_is_ignored():
+    assert solve(jac=rosen_der, callback=lambda x: (x, True)).success
+
+
+@pytest.mark.skipif(sys.version_info < (3, 14), reason="annotations are lazy from Python 3.14")
+def test_a_callback_with_annotations_that_do_not_resolve():
+    values = []
+
+    def callback(intermediate_result: ImportedForTypeCheckers):  # noqa: F821
+        values.append(intermediate_result.fun)
+
+    assert solve(jac=rosen_der, callback=callback).nit == len(values) > 0
+
+
+def test_no_constraints_in_any_container():
+    for none in (None, {}, set(), {}.values(), iter([]), np.array([])):
+        assert solve(jac=rosen_der, constraints=none).success
 
 
 def test_a_callback_stops_the_solve():

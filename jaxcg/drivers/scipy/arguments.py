@@ -5,7 +5,7 @@ import functools
 import inspect
 import math
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax
@@ -45,7 +45,7 @@ class Settings:
     def l1(self, x0: np.ndarray) -> np.ndarray | None:
         with own_mode():
             penalty = read_l1(self.solver.l1, variables.read_start(x0)[0])
-        return penalty and np.asarray(penalty.weights[0])
+            return penalty and np.asarray(penalty.weights[0])
 
     def method(self, x0: np.ndarray, precision: np.dtype) -> Method:
         with own_mode():
@@ -63,7 +63,7 @@ class Settings:
 def _stand_in(x: Any, precision: np.dtype) -> Any:
     """For the choice of method, an objective that is opaque and so dear. It is never run."""
     types = jax.ShapeDtypeStruct((), precision), jax.ShapeDtypeStruct(x.shape, x.dtype)
-    return jax.pure_callback(tuple, types)
+    return jax.pure_callback(tuple, types, x)
 
 
 def read_options(options: dict[str, Any], lower: np.ndarray, upper: np.ndarray) -> Settings:
@@ -114,7 +114,8 @@ def _by_our_names(options: dict[str, Any]) -> dict[str, Any]:
 
 
 def refuse_constraints(constraints: Any) -> None:
-    if not (constraints is None or (isinstance(constraints, list | tuple) and not constraints)):
+    is_empty = isinstance(constraints, Iterable) and not list(constraints)
+    if not (constraints is None or is_empty):
         raise ValueError(
             "jaxcg.scipy_method takes bounds but no constraints. Write them and fun in JAX and "
             'call jaxcg.minimize, or use method="SLSQP".'

@@ -18,6 +18,7 @@ _BROKEN_DOWN = (
     "fun or its gradient is no longer finite, even beside x, which is the best point found. See "
     "whether it has broken down; if its domain ends there, pass bounds."
 )
+_KINK = "fun has a kink at x, so its gradient cannot tell whether x is a minimum."
 
 
 class Ending(NamedTuple):
@@ -59,6 +60,8 @@ def iterate(
     (point, report), view = passes.finish(), passes.view
     if objective.lowest and (not point.is_finite or (view.success and objective.has_broken_down)):
         return Ending(objective.lowest, nit, Status.NOT_FINITE, text=_BROKEN_DOWN)
+    if view.success and isinstance(objective.jac, Differences) and objective.jac.is_on_a_kink:
+        return Ending(point, nit, Status.LINE_SEARCH_FAILED, text=_KINK)
     return Ending(point, nit, Status(view.status), view.success, report)
 
 

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -10,6 +11,8 @@ from jaxcg.drivers.scipy.differences import Differences
 
 
 class Point(NamedTuple):
+    """The value and the gradient include any l1 penalty."""
+
     x: np.ndarray
     value: float
     g: np.ndarray
@@ -55,7 +58,7 @@ class HostObjective:
         else:  # no gradient could make this point acceptable
             point = self.without_gradient(x, np.nan)
         self.has_broken_down = not point.is_finite
-        if not self.has_broken_down and (self.lowest is None or value <= self.lowest.value):
+        if point.is_finite and (self.lowest is None or point.value <= self.lowest.value):
             self.lowest = point
         self._known = [point, *(known for known in self._known if known is self.lowest)]
         return point
@@ -101,6 +104,11 @@ class HostObjective:
             if output is None or np.iscomplexobj(array):
                 raise TypeError
             numbers = array.astype(np.float64).reshape(size)
+        except jax.errors.TracerArrayConversionError as error:
+            raise TypeError(
+                f"{name} returned a traced value, but jaxcg.scipy_method needs numbers. Call it "
+                "outside jit, vmap and grad, or call jaxcg.minimize, which can be traced."
+            ) from error
         except (TypeError, ValueError) as error:
             is_pair = name == "fun" and isinstance(output, tuple) and len(output) == 2
             advice = " Pass jac=True for (value, gradient)." if is_pair else ""

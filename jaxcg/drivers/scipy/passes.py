@@ -29,8 +29,18 @@ _COMPILED_PROGRAMS_KEPT = 32
 
 @contextlib.contextmanager
 def own_mode() -> Iterator[None]:
-    """For the solver's own arithmetic, which may meet NaN. The user's code never runs in it."""
-    with jax.enable_x64(True), jax.debug_nans(False), jax.debug_infs(False):
+    """For the solver's own arithmetic. The user's `fun`, `jac` and callback never run in it.
+
+    Whatever the caller traces or guards, Python needs each pass's numbers on the host at once.
+    """
+    with (
+        jax.core.eval_context(),
+        jax.transfer_guard("allow"),
+        jax.disable_jit(False),
+        jax.enable_x64(True),
+        jax.debug_nans(False),
+        jax.debug_infs(False),
+    ):
         yield
 
 

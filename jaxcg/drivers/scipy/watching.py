@@ -1,6 +1,7 @@
 """The callback, in either of SciPy's forms, and the progress bar."""
 
 import inspect
+import sys
 from collections.abc import Callable
 from typing import Any
 
@@ -8,6 +9,13 @@ import numpy as np
 
 from jaxcg.drivers.host.progress import Bar
 from jaxcg.drivers.scipy.passes import Passes
+
+# From Python 3.14 on, a signature evaluates its annotations, and may meet names that do not exist.
+_LAZY_ANNOTATIONS: dict[str, Any] = {}
+if sys.version_info >= (3, 14):
+    import annotationlib
+
+    _LAZY_ANNOTATIONS["annotation_format"] = annotationlib.Format.FORWARDREF
 
 
 class Watcher:
@@ -56,6 +64,7 @@ class Watcher:
 
 def _wants_result(callback: Callable[..., Any]) -> bool:
     try:
-        return set(inspect.signature(callback).parameters) == {"intermediate_result"}
+        signature = inspect.signature(callback, **_LAZY_ANNOTATIONS)
     except ValueError:  # some built-in functions have no signature
         return False
+    return set(signature.parameters) == {"intermediate_result"}
