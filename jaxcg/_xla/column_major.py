@@ -15,6 +15,8 @@ import numpy as np
 from jax import Array, lax
 from jax.extend import core
 
+from jaxcg._xla.jaxprs import opened
+
 T = TypeVar("T")
 
 _NARROW = 16  # entries along an axis, up to which LLVM unrolls a sum over it
@@ -34,8 +36,9 @@ def column_major(function: Callable[..., T], *args: Any) -> T:
     if not any(_is_narrow(jax.typeof(leaf)) for leaf in leaves):
         return function(*args)
     traced, output = jax.make_jaxpr(function, return_shape=True)(*args)
-    results = _evaluate(traced, *_transposed(leaves, traced.jaxpr.invars))
-    return jax.tree.structure(output).unflatten(_transposed(results, traced.jaxpr.outvars))
+    jaxpr, _ = opened(traced)
+    results = _evaluate(traced, *_transposed(leaves, jaxpr.invars))
+    return jax.tree.structure(output).unflatten(_transposed(results, jaxpr.outvars))
 
 
 def in_own_order(function: Callable[..., T], *args: Any) -> T:
@@ -62,8 +65,8 @@ def _transposed(arrays: Sequence[Any], atoms: Sequence[Any]) -> list[Any]:
 
 
 def _evaluate(traced: core.ClosedJaxpr, *args: Any) -> list[Any]:
-    jaxpr = traced.jaxpr
-    inputs = [*_transposed(traced.consts, jaxpr.constvars), *args]
+    jaxpr, constants = opened(traced)
+    inputs = [*_transposed(constants, jaxpr.constvars), *args]
     known = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
 
     def read(atom: Any) -> Any:

@@ -17,6 +17,9 @@ import jax.core
 import numpy as np
 from jax.extend import core
 
+from jaxcg._xla.jaxprs import expansion, holding_functions, opened
+from jaxcg._xla.lifting import Places
+
 # The parameters that hold custom derivative rules, which are new objects in every trace. They play
 # no part in evaluating a program, so a fingerprint says nothing of its derivatives.
 _RULES = {
@@ -24,6 +27,7 @@ _RULES = {
     "custom_vjp_call": {"fwd_jaxpr_thunk", "bwd", "out_trees"},
 }
 _SMALL_ARRAY = 65_536  # bytes, up to which a JAX array is worth fetching to compare its contents
+_NOWHERE = Places()
 
 
 class Keyed:
@@ -41,21 +45,26 @@ class Keyed:
         return isinstance(other, Keyed) and self._key == other._key
 
 
-def fingerprint(jaxpr: core.Jaxpr) -> Hashable:
+def fingerprint(jaxpr: core.Jaxpr, places: Places = _NOWHERE) -> Hashable:
+    """The values at these `places` are inputs, and so play no part."""
     numbers: dict[core.Var, int] = {}
 
     def name(atom: Any) -> Hashable:
         if isinstance(atom, core.Literal):
-            return atom.aval, np.asarray(atom.val).tobytes()
+            return atom.aval, places.sources.get(id(atom)) or np.asarray(atom.val).tobytes()
         return atom.aval, numbers.setdefault(atom, len(numbers))
 
     def equation(eqn: core.JaxprEqn) -> Hashable:
         rules = _RULES.get(eqn.primitive.name, ())
-        params = tuple(
-            (key, _callback(value) if key == "callback" else _parameter(value))
-            for key, value in eqn.params.items()
-            if key not in rules
-        )
+        inside = places if id(eqn) in places.bodies else _NOWHERE
+        if holding_functions(eqn):
+            params = _parameter(inside.bodies.get(id(eqn)) or [expansion(eqn)], inside)
+        else:
+            params = tuple(
+                (key, _callback(value) if key == "callback" else _parameter(value, inside))
+                for key, value in eqn.params.items()
+                if key not in rules
+            )
         # The context has settings that apply while compiling, such as the kind of random bits.
         return eqn.primitive, params, eqn.ctx, tuple(map(name, [*eqn.invars, *eqn.outvars]))
 
@@ -64,17 +73,17 @@ def fingerprint(jaxpr: core.Jaxpr) -> Hashable:
 
 
 def has_derivative_rules(jaxpr: core.Jaxpr) -> bool:
-    own = any(eqn.primitive.name in _RULES for eqn in jaxpr.eqns)
+    own = any(eqn.primitive.name in _RULES or holding_functions(eqn) for eqn in jaxpr.eqns)
     return own or any(map(has_derivative_rules, core.subjaxprs(jaxpr)))
 
 
-def _parameter(value: Any) -> Hashable:
-    if isinstance(value, core.ClosedJaxpr):
-        return fingerprint(value.jaxpr), _parameter(value.consts)
-    if isinstance(value, core.Jaxpr):
-        return fingerprint(value)
+def _parameter(value: Any, places: Places) -> Hashable:
+    if isinstance(value, core.ClosedJaxpr | core.Jaxpr):
+        jaxpr, constants = opened(value)
+        held = (places.sources.get(id(a)) or _parameter(a, _NOWHERE) for a in constants)
+        return fingerprint(jaxpr, places), tuple(held)
     if isinstance(value, tuple | list):
-        return tuple(map(_parameter, value))
+        return tuple(_parameter(entry, places) for entry in value)
     if isinstance(value, int | float | complex | np.generic):
         return type(value), repr(value)  # to Python, 0.0 equals −0.0, and NaN nothing
     if isinstance(value, np.ndarray) or _is_small_array(value):

@@ -20,6 +20,7 @@ import numpy as np
 from jax import Array, lax
 from jax.extend import core
 
+from jaxcg._xla.jaxprs import opened
 from jaxcg._xla.platform import on_cpu
 
 _log = logging.getLogger(__name__)
@@ -33,8 +34,6 @@ _ARITHMETIC = {
     *("eq", "ne", "lt", "le", "gt", "ge", "is_finite", "and", "or", "not"),
     *("shift_right_arithmetic", "select_n", "convert_element_type", "jit"),
 }
-
-_SHARED_IF_BUSY, _SHARED = 20_000, 2**19  # bytes, from which XLA gives a kernel two threads
 
 # From this version, XLA breaks up a kernel that holds over 96 values at once into dozens. Two that
 # each do the arithmetic for half of the results cost far less.
@@ -70,7 +69,8 @@ def _is_plain(aval: Any) -> bool:
 def _obstacles(traced: core.ClosedJaxpr) -> set[str]:
     dtypes = {aval.dtype for aval in cast(Any, traced.out_avals)}
     mixed = sum(jnp.issubdtype(dtype, jnp.inexact) for dtype in dtypes) > 1
-    return _other_operations(traced.jaxpr) | ({"results in two precisions"} if mixed else set())
+    jaxpr, _ = opened(traced)
+    return _other_operations(jaxpr) | ({"results in two precisions"} if mixed else set())
 
 
 def _other_operations(jaxpr: core.Jaxpr) -> set[str]:
@@ -97,45 +97,21 @@ def _reduction(traced: core.ClosedJaxpr, inputs: list[Array], wanted: Any, k: in
     # XLA would turn pairs of equal entries back into scalars, and move constant ones out of the
     # solver's loop into kernels of their own. Only LLVM, after it, sees that `full` always holds.
     # So the last input should be one that changes from pass to pass.
-    zeros = lax.iota(np.int32, 2) & _hidden_zero(inputs[-1], k)
-    full = _on_one_thread(zeros, operations=len(inputs) + _count(traced.jaxpr)) == 0
+    full = (lax.iota(np.int32, 2) & _hidden_zero(inputs[-1], k)) == 0
     results = _on_pairs(traced, [lax.select(full, _twice(a), _twice(_zero(a))) for a in inputs])
     entries = [full, *(results[i] for i in wanted)]
     return lax.reduce(entries, list(map(_zero, entries)), _pick, (0,))[1:]
 
 
-def _hidden_zero(value: Array, k: int = 0) -> Array:
+def _hidden_zero(value: Array, k: int) -> Array:
     """A different one for each `k`, so that XLA shares nothing that is made from them."""
     return value.astype(bool).astype(np.int32) >> (1 + k)
 
 
-def _on_one_thread(zeros: Array, operations: int) -> Array:
-    """`zeros`, which under `vmap` seem to be read from a table as large as the kernel's work.
-
-    If a kernel has more operations than bytes, XLA shares it among threads from 20 kB on. That is
-    a few microseconds of work, and waking a thread can take far longer.
-    """
-
-    def over_lanes(lanes: Any, _batched: Any, zeros: Array) -> tuple[Array, bool]:
-        size = 2 * operations * lanes
-        if not isinstance(size, int) or not _SHARED_IF_BUSY < size < _SHARED:
-            return zeros, True
-        table = (2 * np.arange(size)).astype(np.uint8)  # XLA would see through zeros or an iota
-        return _hidden_zero(jnp.asarray(table).at[zeros].get(mode="promise_in_bounds")), True
-
-    same = jax.custom_batching.custom_vmap(lambda zeros: zeros)
-    same.def_vmap(over_lanes)
-    return same(zeros)
-
-
-def _count(jaxpr: core.Jaxpr) -> int:
-    own = sum(eqn.primitive.name != "jit" for eqn in jaxpr.eqns)
-    return own + sum(map(_count, core.subjaxprs(jaxpr)))
-
-
 def _on_pairs(traced: core.ClosedJaxpr, pairs: list[Array]) -> list[Array]:
     """Evaluate arithmetic that was traced on scalars."""
-    jaxpr, operands = traced.jaxpr, [*map(_twice, traced.consts), *pairs]
+    jaxpr, constants = opened(traced)
+    operands = [*map(_twice, constants), *pairs]
     known = dict(zip([*jaxpr.constvars, *jaxpr.invars], operands, strict=True))
 
     def read(atom: Any) -> Array:

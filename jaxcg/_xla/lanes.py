@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from jaxcg._control import Tree, in_every_lane, lane_max, select
 from jaxcg._xla.column_major import column_major
-from jaxcg._xla.staging import stage
+from jaxcg._xla.staging import Staged, stage
 from jaxcg._xla.sums import is_local
 
 # Nine cache lines: at an even number, the state's many arrays would compete for the same cache
@@ -49,6 +49,14 @@ def run(loop: Loop, inputs: Tree, lane_size: int) -> Tree:
     solve = jax.custom_batching.custom_vmap(functools.partial(_all_at_once, loop))
     solve.def_vmap(functools.partial(_over_lanes, loop, lane_size))
     return solve(inputs)
+
+
+def show_to_checkify(function: Staged, *points: Tree) -> None:
+    """`checkify` cannot see into the loop of `run`. So it gets these calls, which cost nothing."""
+    if not function.has_effects:
+        call = jax.jit(function.__call__)  # one trace for all the points
+        for point in points:
+            call(point)
 
 
 def _all_at_once(loop: Loop, inputs: Tree) -> Tree:

@@ -10,21 +10,30 @@ differentiate a `Staged` function: stage the derivative that it needs, and pass 
 
 import dataclasses
 import functools
-from collections.abc import Callable, Hashable
-from typing import Any, TypeVar
+from collections.abc import Callable, Collection, Hashable
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.core
 import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
+from jax.extend import core
 
 from jaxcg._checks import is_traced, static
 from jaxcg._control import Tree
+from jaxcg._xla import lifting
 from jaxcg._xla.fingerprint import Keyed, fingerprint, has_derivative_rules
+from jaxcg._xla.jaxprs import opened
 
 T = TypeVar("T")
 
 _COMPILED_PROGRAMS_KEPT = 32
+
+
+class Program(NamedTuple):
+    jaxpr: core.Jaxpr
+    structure: Any  # of the output
+    places: lifting.Places | None = None  # of the lifted values, which come first in `constants`
 
 
 @jax.tree_util.register_dataclass
@@ -38,18 +47,20 @@ class Staged:
     @property
     def output(self) -> Tree:
         """The shapes and dtypes of what the function returns."""
-        jaxpr, structure = self.program.value
+        jaxpr, structure, _ = self.program.value
         return structure.unflatten([var.aval for var in jaxpr.outvars])
 
     @property
     def has_effects(self) -> bool:
-        return bool(self.program.value[0].effects)
+        return bool(self.program.value.jaxpr.effects)
 
     def __call__(self, *args: Tree) -> Tree:
-        jaxpr, structure = self.program.value
-        return structure.unflatten(
-            jax.core.eval_jaxpr(jaxpr, [], *self.constants, *jax.tree.leaves(args))
-        )
+        jaxpr, structure, places = self.program.value
+        operands = [*self.constants, *jax.tree.leaves(args)]
+        if places is None:
+            return structure.unflatten(jax.core.eval_jaxpr(jaxpr, [], *operands))
+        inputs, rest = operands[: places.inputs], operands[places.inputs :]
+        return structure.unflatten(lifting.evaluate(places, jaxpr, inputs, *rest))
 
 
 def stage(function: Callable[..., Tree], *example: Tree, bound: Tree = ()) -> Staged:
@@ -58,12 +69,38 @@ def stage(function: Callable[..., Tree], *example: Tree, bound: Tree = ()) -> St
     closed, output = jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(
         *bound, *example
     )
-    traced, structure = closed.jaxpr, jax.tree.structure(output)
+    (traced, constants), structure = opened(closed), jax.tree.structure(output)
     inputs = [*traced.constvars, *traced.invars]
     # Without its constants, a cached program keeps no data or tracer alive.
     jaxpr = traced.replace(constvars=[], invars=inputs)
-    program = Keyed((jaxpr, structure), key=(fingerprint(jaxpr), structure))
-    return Staged([*closed.consts, *jax.tree.leaves(bound)], program)
+    program = Keyed(Program(jaxpr, structure), key=(fingerprint(jaxpr), structure))
+    return Staged([*constants, *jax.tree.leaves(bound)], program)
+
+
+def lifted(staged: Staged, literals: bool, varying: Collection[complex]) -> Staged:
+    """`staged` with the arrays in its trace as inputs, and its floating `literals` too.
+
+    XLA turns `x**2.0` into a product, many times quicker than a power. So a round exponent stays in
+    the program, unless it is one of the `varying` numbers or differs from an earlier call's.
+    """
+    jaxpr, structure, _ = staged.program.value
+    places, inputs, exponents = lifting.find(jaxpr, literals)
+    if not inputs:
+        return staged
+    key = fingerprint(jaxpr, places), structure
+    values = {places.sources[id(literal)]: complex(literal.val) for literal in exponents}
+    round_ones = {(at, p) for at, p in values.items() if (2 * p.real).is_integer()}
+    first = _at_first_sight(Keyed({(at, p) for at, p in round_ones if p not in varying}, key))
+    kept = frozenset(first & round_ones)
+    sources = {part: at for part, at in places.sources.items() if (at, values.get(at)) not in kept}
+    program = Program(jaxpr, structure, dataclasses.replace(places, sources=sources))
+    return Staged([*inputs, *staged.constants], Keyed(program, key=(key, kept)))
+
+
+@functools.lru_cache(maxsize=_COMPILED_PROGRAMS_KEPT)
+def _at_first_sight(keyed: Keyed) -> Any:
+    """The value that came with this key when it was new. A sweep thus keeps to one choice."""
+    return keyed.value
 
 
 def call_compiled(function: Callable[..., T], *args: Tree) -> T:
@@ -108,7 +145,7 @@ def _is_staged(node: Any) -> bool:
 
 
 def _has_rules(node: Any) -> bool:
-    return _is_staged(node) and has_derivative_rules(node.program.value[0])
+    return _is_staged(node) and has_derivative_rules(node.program.value.jaxpr)
 
 
 def _unshared(tree: Tree) -> Tree:

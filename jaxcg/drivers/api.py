@@ -53,7 +53,10 @@ def minimize(
     progress: bool = False,
     approximate_derivatives: bool = False,
 ) -> Result:
-    """Minimise a smooth function by nonlinear conjugate gradients.
+    """Find a local minimum of a smooth function.
+
+    A named `beta` runs that nonlinear conjugate-gradient rule. The default chooses by the size and
+    cost of `fun`: a tuned CG where the gradient is cheap, and otherwise L-BFGS or BFGS.
 
     Works under `jit`, `vmap` and `grad`. A numerical failure never raises: check `success`.
 

@@ -87,7 +87,9 @@ def _minimize(problem: Problem, monitor: Monitor | None, x: Tree) -> Result:
         step=one_pass,
         finish=lambda inputs, state: loop.result(inputs[0], state),
     )
-    return lanes.run(unwatched, (problem, x), lane_size(problem, x))
+    result = lanes.run(unwatched, (problem, x), lane_size(problem, x))
+    lanes.show_to_checkify(problem.objective.full, x, result.x)
+    return result
 
 
 def lane_size(problem: Problem, x: Tree) -> int:

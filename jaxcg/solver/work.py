@@ -7,9 +7,11 @@ import functools
 import math
 from typing import Any
 
+import jax
 from jax.extend import core
 
 from jaxcg._xla.fingerprint import Keyed
+from jaxcg._xla.jaxprs import expansion, opened
 from jaxcg._xla.staging import Staged
 
 # Per entry, rounded from times on a CPU.
@@ -25,6 +27,7 @@ _BLOCKED = 1 / 4  # a multiply-add of a product of matrices
 _FACTORISATIONS = {"cholesky", "lu", "qr", "geqrf", "triangular_solve", "eig", "eigh", "svd"}
 _TRIP = 500  # the overhead of each trip of a loop
 _UNKNOWN_TRIPS = 20
+_UNKNOWN_SIZE = 100  # a guess at a dimension that `jax.export` leaves symbolic
 _OPAQUE = {"pure_callback", "io_callback", "ffi_call", "pallas_call"}  # taken to be dear
 
 
@@ -34,24 +37,31 @@ def work(function: Staged) -> float:
 
 @functools.lru_cache(maxsize=32)
 def _of_program(program: Keyed) -> float:
-    return _of_jaxpr(program.value[0])
+    return _of_jaxpr(program.value.jaxpr)
 
 
 def _of_jaxpr(jaxpr: core.Jaxpr) -> float:
     return sum(map(_of_equation, jaxpr.eqns))
 
 
+def _known(size: Any) -> int:
+    return _UNKNOWN_SIZE if jax.export.is_symbolic_dim(size) else size
+
+
 def _of_equation(eqn: Any) -> float:
+    if (expanded := expansion(eqn)) is not None:
+        return _of_jaxpr(opened(expanded)[0])
     name, inner = eqn.primitive.name, list(map(_of_jaxpr, core.jaxprs_in_params(eqn.params)))
     if name in _OPAQUE:
         return math.inf
     if name in ("scan", "while"):
-        return max(eqn.params.get("length", _UNKNOWN_TRIPS), 1) * (_TRIP + sum(inner))
+        return max(_known(eqn.params.get("length", _UNKNOWN_TRIPS)), 1) * (_TRIP + sum(inner))
     if inner and name not in _PER_ENTRY:
         return max(inner) if name == "cond" else sum(inner)
     if not eqn.outvars:  # printing must not change the solve
         return 0
-    shapes: list[Any] = [getattr(var.aval, "shape", ()) for var in (*eqn.invars, *eqn.outvars)]
+    avals = [var.aval for var in (*eqn.invars, *eqn.outvars)]
+    shapes = [tuple(map(_known, getattr(aval, "shape", ()))) for aval in avals]
     sizes = list(map(math.prod, shapes))
     if name == "dot_general":
         (contracted, _), _ = eqn.params["dimension_numbers"]

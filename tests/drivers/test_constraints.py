@@ -122,13 +122,16 @@ def test_at_any_scale(dtype, tolerance, f, c):
 
 
 @pytest.mark.parametrize("x0", [[0, 0, 0], [1, 2, 3], [1 + 1e-9, 2, 3], [1e4, -1e4, 0]], ids=str)
-@pytest.mark.parametrize(("dtype", "tolerance"), [(np.float64, 1e-7), (np.float32, 3e-4)])
+@pytest.mark.parametrize(("dtype", "tolerance"), [(np.float64, 1e-7), (np.float32, 1e-4)])
 def test_redundant_constraints_from_any_start(x0, dtype, tolerance):
     """Among the starts is the unconstrained minimum, where the objective shows no scale."""
     a = np.outer([1, 1, -3], np.ones(3))
     res = solve(dtype, a=a, lower=[3, 3, -9], upper=[3, 3, INF], x0=x0)
     assert res.success
-    assert_allclose(res.x, [0, 1, 2], atol=tolerance)
+    # From afar, rounding decides where a float32 solve ends. What is left must be a step that
+    # docs/stopping.md calls negligible: 5e-5 of |x|, which is √5.
+    is_far = dtype == np.float32 and max(x0) > 1e3
+    assert_allclose(res.x, [0, 1, 2], atol=5e-5 * 5**0.5 if is_far else tolerance)
     assert_allclose(res.multipliers[0] @ a, -1, rtol=100 * tolerance)
 
 

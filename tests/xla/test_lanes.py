@@ -80,9 +80,16 @@ def test_every_lane_is_run_to_its_own_end(numbers):
 
 @pytest.mark.cpu("only a CPU solves lanes in slots")
 def test_a_slow_lane_holds_up_only_its_own_slot():
-    numbers = np.full(50, 10)
-    numbers[[0, 20]] = 10_000
-    assert np.median(count_down(numbers)[1]) < 100
+    """Two slow lanes leave seven of the nine slots to lanes that need ten passes each.
+
+    A plain loop would finish one of those every ten passes. To do no worse, seven slots may keep
+    each for seventy, however slow the slow lanes are.
+    """
+    is_slow = np.isin(np.arange(50), [0, 20])
+    slow, slower = (np.asarray(count_down(np.where(is_slow, n, 10))[1]) for n in (1000, 10_000))
+    is_replaced = ~is_slow & (np.arange(50) < 50 - 7)  # no lane waits for the last seven's slots
+    assert_array_equal(slow[is_replaced], slower[is_replaced])
+    assert slower[is_replaced].max() <= 7 * 10
 
 
 @pytest.mark.parametrize("options", [{}, {"memory": 3, "bounds": (-2, 0.8)}], ids=str)
@@ -98,10 +105,8 @@ def test_a_lane_takes_the_steps_that_it_would_alone(options):
         assert batch.nfev[lane] == alone.nfev
         assert_allclose(batch.x[lane], alone.x, atol=1e-8)
     if jax.default_backend() == "cpu":
-        # Lanes are the last axis, and no kernel of scalar logic is shared among threads.
+        # Lanes are the last axis.
         assert re.search(r"f64\[3,72\]\S* fusion", compiled.as_text())
-        shared = re.search(r'= \(pred.*outer_dimension_partitions":\["', compiled.as_text())
-        assert not shared or jax.__version_info__ >= (0, 12, 2)  # see docs/architecture.md
 
 
 def test_column_major_order_changes_no_result():

@@ -15,7 +15,7 @@ from benchmarks.gpu.conditionals import inside_loops
 from jaxcg._xla import buffers, products
 from jaxcg._xla.sums import sums
 from tests.functions import rosenbrock
-from tests.xla.compiled import kernels
+from tests.xla.compiled import kernels, kernels_of_several_operations
 
 METHODS = {
     "BFGS": (6, {}),
@@ -70,9 +70,9 @@ def test_all_of_the_solvers_own_scalar_logic_fuses(caplog):
 
 
 @pytest.mark.cpu("it counts the CPU's kernels")
-@pytest.mark.parametrize(("method", "most"), [("BFGS", 48), ("plain", 64), ("diagonal", 75)])
+@pytest.mark.parametrize(("method", "most"), [("BFGS", 45), ("plain", 60), ("diagonal", 75)])
 def test_a_solve_has_few_kernels(method, most):
-    assert kernels(*solver(method)) <= most
+    assert 0 < kernels_of_several_operations(*solver(method)) <= most
 
 
 @pytest.mark.cpu("it reads the CPU's program")

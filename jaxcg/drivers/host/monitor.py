@@ -20,6 +20,7 @@ from jax.experimental import io_callback
 from jaxcg._checks import static
 from jaxcg._control import lane_max, like
 from jaxcg._xla.fingerprint import Keyed
+from jaxcg.drivers.host import words
 from jaxcg.drivers.host.interrupts import Relay
 from jaxcg.drivers.host.progress import Bar
 from jaxcg.drivers.inputs.variables import Variables
@@ -52,19 +53,22 @@ class _Host:
 
     def __init__(self, callback: Callable[[Result], Any] | None, progress: bool) -> None:
         self.callback, self.progress = callback, progress
-        self.key = Keyed(self, (callback if _is_hashable(callback) else id(callback), progress))
+        self._x64 = jax.enable_x64.value  # the caller's; XLA may call back on another thread
+        which = callback if _is_hashable(callback) else id(callback)
+        self.key = Keyed(self, (which, progress, self._x64))
         self._bars: dict[Hashable, Bar] = {}
 
     def notify(self, ticket: Any, variables: Variables, result: Result, moved: Any) -> np.bool_:
         def call() -> bool:
             assert self.callback is not None
-            answer = self.callback(variables.restore(jax.tree.map(np.asarray, result)))
-            return np.ndim(answer) == 0 and np.asarray(answer).dtype == bool and bool(answer)
+            with jax.enable_x64(self._x64):
+                shown = jax.tree.map(np.asarray, words.joined(result))
+                return _is_true(self.callback(words.joined(variables).restore(shown)))
 
         return _guarded(_callers.get(_number(ticket)), call) if moved else np.False_
 
     def draw(self, ticket: Any, own_bar: Any, row: tuple[Any, ...]) -> np.bool_:
-        nit, value, norm, threshold, running = map(_number, row)
+        nit, value, norm, threshold, running = map(_number, words.joined(row))
         caller = _callers.get(_number(ticket))
         if own_bar is not None:
             owner = _number(own_bar)
@@ -85,6 +89,13 @@ class _Host:
 
 def _number(array: Any) -> Any:
     return np.asarray(array).item()
+
+
+def _is_true(answer: Any) -> bool:
+    """Whether a callback has returned a boolean `True`, and not merely something truthy."""
+    if isinstance(answer, np.bool_ | np.ndarray | Array):
+        return answer.shape == () and answer.dtype == bool and bool(answer)
+    return answer is True
 
 
 def _guarded(caller: _Caller | None, action: Callable[[], bool]) -> np.bool_:
@@ -132,7 +143,7 @@ class Monitor:
         def call(needed: Array, method: Callable[..., np.bool_], *payload: Any) -> Array:
             # A loop that runs at most once: under vmap, JAX allows no host call in a `cond`.
             def once(_: tuple[Array, Array]) -> tuple[Array, Array]:
-                answer = io_callback(method, _FLAG, self.ticket, *payload)
+                answer = io_callback(method, _FLAG, self.ticket, *words.split(payload))
                 return jnp.asarray(False), like(answer, no)
 
             return lax.while_loop(lambda carry: carry[0], once, (lane_max(needed), no))[1]

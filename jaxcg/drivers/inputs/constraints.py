@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NoReturn
 
 import jax
@@ -17,9 +17,9 @@ from jaxcg._vectors import FULL_PRECISION, Tree
 from jaxcg._xla.staging import Staged, stage
 from jaxcg.constrained.lagrangian import Constraints
 from jaxcg.drivers.derivatives.transposing import is_forward_only
+from jaxcg.drivers.inputs.args import for_one_call, stage_with
 from jaxcg.drivers.inputs.diagnosis import explaining
 from jaxcg.drivers.inputs.leaves import NUMBER
-from jaxcg.drivers.inputs.objective import stage_with
 from jaxcg.drivers.inputs.variables import Variables, as_array, covering, filled
 from jaxcg.solver.method import Method
 from jaxcg.spaces import Box
@@ -29,7 +29,7 @@ _SPELLING = (
     "LinearConstraint"
 )
 _UPPER = {"eq": 0.0, "ineq": math.inf}
-_KEYS = ("type", "fun", "args", "jac")
+_KEYS = ("type", "fun", "args", "jac", "hess")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -47,14 +47,14 @@ class Constraint:
             raise TypeError(f"The fun of {self.name} must be a function; got {self.fun!r}.")
 
     def staged(self, variables: Variables, x: list[Array]) -> Staged:
-        def values(x: list[Array], *args: Any) -> Tree:
-            with explaining(f"The fun of {self.name}"):
-                output = self.fun(variables.unpack(x), *args)
+        def values(x: list[Array], args: tuple[Any, ...]) -> Tree:
+            output = self.fun(variables.unpack(x), *for_one_call(args))
             if not jax.tree.leaves(output):
                 self._refuse(output)
             return jax.tree.map(self._real, output, is_leaf=_is_row)
 
-        staged = stage_with(self.args, x, values)
+        with explaining(f"The fun of {self.name}"):
+            staged = stage_with(self.args, x, values)
         if is_forward_only(staged.__call__, x):
             raise ValueError(
                 f"JAX cannot differentiate the fun of {self.name} in reverse mode, as after a "
@@ -98,9 +98,11 @@ class Constraint:
 
 
 def read_constraints(given: Any) -> tuple[Constraint, ...]:
-    if given is None:
+    if given is None or (isinstance(given, Mapping) and not given):
         return ()
-    if isinstance(given, list | tuple):
+    if isinstance(given, np.ndarray):
+        given = given.ravel()
+    if isinstance(given, Iterable) and not isinstance(given, Mapping | str):
         return tuple(_read(f"constraints[{i}]", entry) for i, entry in enumerate(given))
     return (_read("constraints", given),)
 
@@ -134,12 +136,18 @@ def _read(name: str, given: Any) -> Constraint:
     if not (has_sides and (hasattr(given, "fun") or hasattr(given, "A"))):
         advice = " Pass a Bounds as bounds=." if has_sides else ""
         raise TypeError(f"{name} must be {_SPELLING}; got {given!r}.{advice}")
-    if np.any(getattr(given, "keep_feasible", False)):
+    # SciPy ignores keep_feasible on an equality.
+    kept = np.asarray(getattr(given, "keep_feasible", False), bool)
+    if kept.any() and (is_traced(given.lb, given.ub) or np.any(kept & _differ(given.lb, given.ub))):
         raise ValueError(
             f"{name} has keep_feasible=True, but only bounds hold at every point that is evaluated."
         )
     fun = given.fun if hasattr(given, "fun") else _product_with(name, given.A)
     return Constraint(name, fun, given.lb, given.ub)
+
+
+def _differ(lower: Any, upper: Any) -> np.ndarray:
+    return np.not_equal(filled(lower, -math.inf), filled(upper, math.inf))
 
 
 def _from_mapping(name: str, given: Mapping[Any, Any]) -> Constraint:
@@ -151,7 +159,9 @@ def _from_mapping(name: str, given: Mapping[Any, Any]) -> Constraint:
             f'The type of {name} must be "eq" for fun(x) = 0 or "ineq" for fun(x) ≥ 0; '
             f"got {kind!r}."
         )
-    args = tuple(args) if isinstance(args, list | tuple) else (args,)
+    # SciPy calls fun(x, *args). What that cannot spread is one argument, as is a dict or a string.
+    spreads = isinstance(args, Iterable) and not isinstance(args, Mapping | str)
+    args = tuple(args) if spreads and getattr(args, "ndim", 1) else (args,)
     fun: Any = given.get("fun")
     return Constraint(name, fun, 0.0, _UPPER[kind.lower()], args)
 

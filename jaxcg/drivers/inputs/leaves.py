@@ -2,6 +2,7 @@
 
 import math
 import sys
+from collections import OrderedDict, defaultdict
 from typing import Any
 
 import jax
@@ -50,9 +51,9 @@ def _which_are_numbers(
             return [False]
         inexact, whole = (jnp.issubdtype(dtype, kind) for kind in (jnp.inexact, jnp.integer))
         return [(floats and inexact) or (integers and whole)]
-    if _is_nnx(node):
+    if is_nnx(node):
         floats = _is_instance(node, "flax.nnx", "Param")
-    integers = integers and isinstance(node, dict | list | tuple)
+    integers = integers and _is_plain_container(node)
     python_numbers = python_numbers and not _is_instance(node, "equinox", "Module")
     return [
         flag
@@ -61,12 +62,17 @@ def _which_are_numbers(
     ]
 
 
+def _is_plain_container(node: Any) -> bool:
+    """A NamedTuple, like any other subclass that a user writes, is a class of the user's own."""
+    return type(node) in (dict, list, tuple, OrderedDict, defaultdict)
+
+
 def _is_instance(node: Any, module: str, name: str) -> bool:
     """`isinstance`, for a class of a library that only the user may have imported."""
     return isinstance(node, getattr(sys.modules.get(module), name, ()))
 
 
-def _is_nnx(node: Any) -> bool:
+def is_nnx(node: Any) -> bool:
     return any(_is_instance(node, "flax.nnx", name) for name in ("Pytree", "Module", "Variable"))
 
 
@@ -80,6 +86,6 @@ def _is_raw_key(leaf: Any) -> bool:
 def _why_none_vary(x0: Tree) -> str:
     if any(isinstance(leaf, jax.Ref) for leaf in jax.tree.leaves(x0)):
         return " A jax.Ref is not optimised: pass its value, ref[...]."
-    if any(map(_is_nnx, jax.tree.leaves(x0, is_leaf=_is_nnx))):
+    if any(map(is_nnx, jax.tree.leaves(x0, is_leaf=is_nnx))):
         return " Of NNX's variables, only an nnx.Param is optimised."
     return ""

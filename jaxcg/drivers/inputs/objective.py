@@ -1,6 +1,5 @@
 """A user's `fun`, `jac` and `args` as the staged functions that the loop calls."""
 
-import contextlib
 import dataclasses
 from collections.abc import Callable
 from typing import Any
@@ -12,11 +11,11 @@ from jax import Array
 
 from jaxcg._control import vary, varying_axes
 from jaxcg._vectors import Tree
-from jaxcg._xla.staging import Staged, stage
+from jaxcg._xla.staging import Staged
+from jaxcg.drivers.inputs.args import for_one_call, stage_with
 from jaxcg.drivers.inputs.diagnosis import explaining
 from jaxcg.drivers.inputs.l1 import Penalty
-from jaxcg.drivers.inputs.refs import with_refs_read
-from jaxcg.drivers.inputs.variables import Variables, as_array
+from jaxcg.drivers.inputs.variables import Variables
 
 
 @dataclasses.dataclass(frozen=True)
@@ -40,13 +39,14 @@ class UserObjective:
     ) -> tuple[Staged, list[Array]]:
         """`x -> (value, uphill gradient, aux)`, and `x` typed to suit it inside `shard_map`."""
 
-        def full(x: list[Array], penalty: Penalty | None, *args: Any) -> tuple[Array, Tree, Any]:
+        def full(x: list[Array], args: tuple[Any, ...]) -> tuple[Array, Tree, Any]:
             value, g, aux = self._evaluate(variables, x, args)
-            if penalty is None:
+            if (penalty := self.penalty) is None:
                 return value, g, aux
             return penalty.added_to_value(x, value), penalty.added_to_gradient(x, g), aux
 
-        staged = stage_with((self.penalty, *args), x, full)
+        with explaining("fun"):
+            staged = stage_with(args, x, full)
         axes = varying_axes(staged.output[0])
         if varying_axes(x) - axes:
             raise ValueError(
@@ -63,24 +63,26 @@ class UserObjective:
     ) -> Staged | None:
         """`None` if the value comes only with its gradient."""
 
-        def value_only(x: list[Array], penalty: Penalty | None, *args: Any) -> Array:
-            value, _ = self._read(self.fun(variables.unpack(x), *args))
-            return value if penalty is None else penalty.added_to_value(x, value)
+        def value_only(x: list[Array], args: tuple[Any, ...]) -> Array:
+            value, _ = self._read(self.fun(variables.unpack(x), *for_one_call(args)))
+            return value if self.penalty is None else self.penalty.added_to_value(x, value)
 
-        return None if self.jac is True else stage_with((self.penalty, *args), x, value_only)
+        with explaining("fun"):
+            return None if self.jac is True else stage_with(args, x, value_only)
 
     def _evaluate(
         self, variables: Variables, x: list[Array], args: tuple[Any, ...]
     ) -> tuple[Array, list[Array], Any]:
         if not self.jac:
             (value, aux), g = jax.value_and_grad(
-                lambda x: self._read(self.fun(variables.unpack(x), *args)), has_aux=True
+                lambda x: self._read(self.fun(variables.unpack(x), *for_one_call(args))),
+                has_aux=True,
             )(x)
             return value, jax.tree.map(jnp.conj, g), aux
         # Each gets a tree of its own, since calling an NNX module advances its random streams.
-        output = self.fun(variables.unpack(x), *args)
+        output = self.fun(variables.unpack(x), *for_one_call(args))
         if callable(self.jac):
-            gradient = self.jac(variables.unpack(x), *args)
+            gradient = self.jac(variables.unpack(x), *for_one_call(args))
         elif _is_pair(output):
             output, gradient = output
         else:
@@ -126,38 +128,3 @@ def _describe(value: Any) -> str:
     if isinstance(value, tuple | list):
         return "a pair" if len(value) == 2 else f"a sequence of {len(value)}"
     return repr(value)
-
-
-def stage_with(args: tuple[Any, ...], x: list[Array], function: Callable[..., Any]) -> Staged:
-    """Stage `x -> function(x, *args)`, with the numbers in `args` as inputs if `fun` allows it.
-
-    Then new values need no new compile. If `fun` needs the numbers themselves, say for a shape or
-    an `if`, they are passed as they are.
-    """
-    leaves, structure = jax.tree.flatten(args)
-    numbers = {i: _as_input(leaf, x) for i, leaf in enumerate(leaves) if _is_numeric(leaf)}
-
-    def with_numbers(numbers: dict[int, Array], x: list[Array]) -> Any:
-        return function(x, *structure.unflatten(numbers.get(i, a) for i, a in enumerate(leaves)))
-
-    if numbers:
-        with contextlib.suppress(Exception):  # any real fault in fun is raised again below
-            return with_refs_read(stage(with_numbers, x, bound=(numbers,)), x)
-    with explaining("fun"):
-        return with_refs_read(stage(lambda x: function(x, *args), x), x)
-
-
-def _is_numeric(leaf: Any) -> bool:
-    if isinstance(leaf, np.ndarray | np.generic):
-        return leaf.dtype.kind in "biufc"
-    return isinstance(leaf, Array) or type(leaf) in (int, float, complex)
-
-
-def _as_input(leaf: Any, x: list[Array]) -> Any:
-    """A Python number is typed as an array of it would be, unless that could promote `x`."""
-    weak = getattr(leaf, "weak_type", type(leaf) in (int, float, complex))
-    if weak and all(array.dtype == jnp.result_type(float) for array in x):
-        if isinstance(leaf, int) and abs(leaf) >= 2**31:
-            leaf = float(leaf)
-        return as_array(leaf, jnp.result_type(leaf))
-    return leaf

@@ -14,7 +14,7 @@ def with_refs_read(staged: Staged, *x: Tree) -> Staged:
     """`staged` with its Refs read beforehand, if all that it does is read them at fixed places."""
     if not holds_refs(staged):
         return staged
-    jaxpr, structure = staged.program.value
+    jaxpr, structure, _ = staged.program.value
     inputs = dict(zip(jaxpr.invars, staged.constants, strict=False))  # `x` comes after them
     plain = {var: value for var, value in inputs.items() if not isinstance(value, jax.Ref)}
     refs, reads, rest = inputs.keys() - plain.keys(), [], []

@@ -87,8 +87,10 @@ def covering(prefix: Tree, structure: Any) -> list[Any]:
 
 
 def _spread(prefix: Tree, tree: Tree) -> list[Any]:
-    if prefix is None or is_leaf(prefix) or is_leaf(tree):
-        return [prefix] * len(jax.tree.leaves(tree))
+    # A node with no leaves needs no match. Optax puts such nodes in place of whole subtrees.
+    count = len(jax.tree.leaves(tree))
+    if prefix is None or is_leaf(prefix) or is_leaf(tree) or not count:
+        return [prefix] * count
     subtrees, structure = children(tree)
     parts = structure.flatten_up_to(prefix)
     return [leaf for pair in zip(parts, subtrees, strict=True) for leaf in _spread(*pair)]
@@ -143,6 +145,11 @@ def read_start(x0: Tree) -> tuple[Variables, list[Array]]:
     slots, arrays, objects = [], {}, []
     for index, (leaf, varies) in enumerate(zip(leaves, which_vary(x0), strict=True)):
         if varies:
+            if any(map(jax.export.is_symbolic_dim, jnp.shape(leaf))):
+                raise ValueError(
+                    f"x0 has the symbolic shape {jnp.shape(leaf)}, but the method is chosen by the "
+                    "number of variables. Only the data's size, or a vmap's, may be symbolic."
+                )
             dtype = jnp.result_type(leaf)
             dtype = dtype if jnp.issubdtype(dtype, jnp.inexact) else jnp.result_type(float)
             slots.append(packing.Slot(index, jnp.shape(leaf), dtype))

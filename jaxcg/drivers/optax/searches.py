@@ -1,6 +1,7 @@
 """`scale_by_line_search`."""
 
 import inspect
+import sys
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -13,8 +14,9 @@ from jaxcg import _vectors as vectors
 from jaxcg._checks import as_scalar, check_max_step
 from jaxcg._control import like, select, vary, varying_axes, when
 from jaxcg._vectors import Tree
-from jaxcg._xla.staging import call_compiled, stage
+from jaxcg._xla.staging import call_compiled
 from jaxcg.checkpoint.layout import LineSearchInfo, ScaleByLineSearchState
+from jaxcg.drivers.inputs.args import for_one_call, stage_with
 from jaxcg.drivers.inputs.manifold import check_manifold, check_params, space_of
 from jaxcg.drivers.optax.directions import separate_buffers
 from jaxcg.line_search import base as searches
@@ -29,6 +31,14 @@ from jaxcg.solver.trial import Evaluation, measure
 from jaxcg.spaces import Space
 
 _ROUNDING = 16  # how many ε parameters may be off their manifold
+
+# From Python 3.14, a signature evaluates annotations, which may name what only a type checker sees.
+if sys.version_info >= (3, 14):
+    import annotationlib
+
+    _UNRESOLVED = {"annotation_format": annotationlib.Format.FORWARDREF}
+else:
+    _UNRESOLVED: dict[str, Any] = {}
 
 
 def scale_by_line_search(
@@ -94,16 +104,20 @@ def scale_by_line_search(
             )
         _check_keywords(value_fn, extra)
 
-        def loss(params: Tree) -> Array:
-            return value_fn(params, **extra)
+        def loss(params: Tree, extra: dict[str, Any]) -> Array:
+            return value_fn(params, **for_one_call(extra))
 
-        def full(params: Tree) -> tuple[Array, Tree, None]:
-            value, grad = jax.value_and_grad(loss)(params)
+        def full(params: Tree, extra: dict[str, Any]) -> tuple[Array, Tree, None]:
+            value, grad = jax.value_and_grad(loss)(params, extra)
             return value, optax.tree.conj(grad), None
 
         params, value = like(params, state.grad), jnp.asarray(value).astype(state.noise.dtype)
         objective = Objective.for_search(
-            options, stage(full, params), lambda: stage(loss, params), params, value.dtype
+            options,
+            stage_with(extra, params, full),
+            lambda: stage_with(extra, params, loss),
+            params,
+            value.dtype,
         )
         most = None if max_step is None else as_scalar(max_step, value.dtype)
         setting = _Setting(options, objective, space_of(manifold, params), most)
@@ -113,7 +127,9 @@ def scale_by_line_search(
 
 
 def _check_keywords(value_fn: Callable[..., Any], keywords: dict[str, Any]) -> None:
-    parameters = inspect.signature(value_fn).parameters
+    if not keywords:
+        return
+    parameters = inspect.signature(value_fn, **_UNRESOLVED).parameters
     takes_any = any(p.kind is inspect.Parameter.VAR_KEYWORD for p in parameters.values())
     if not takes_any and (unused := sorted(keywords.keys() - parameters.keys())):
         raise TypeError(
