@@ -14,6 +14,8 @@ from jaxcg._xla.staging import Staged, lifted, stage
 from jaxcg.drivers.inputs.leaves import children, is_leaf, is_nnx
 from jaxcg.drivers.inputs.refs import with_refs_read
 
+_FLOATS = np.float32, np.float64
+
 
 def stage_with(args: Tree, x: Tree, function: Callable[[Tree, Tree], Any]) -> Staged:
     """Stage `x -> function(x, args)` so that other values in `args` need no new compile.
@@ -31,9 +33,25 @@ def stage_with(args: Tree, x: Tree, function: Callable[[Tree, Tree], Any]) -> St
     staged = with_refs_read(staged, x)
     if all(map(is_traced, leaves)):
         return staged
-    on_host = [leaf for leaf in leaves if not isinstance(leaf, Array | jax.Ref)]
+    # A JAX scalar is read like a Python float, so that the two give one program.
+    read = {id(a): _on_host(a) for a in leaves if _is_plain_scalar(a)}
+    if read:
+        constants = [read.get(id(a), a) for a in staged.constants]
+        staged = stage(Staged(constants, staged.program).__call__, x)
+    on_host = [read.get(id(a), a) for a in leaves]
+    on_host = [a for a in on_host if not isinstance(a, Array | jax.Ref)]
     scalars = {complex(a) for a in on_host if isinstance(a, float | np.floating)}
     return lifted(staged, literals=bool(on_host), varying=scalars)
+
+
+def _is_plain_scalar(leaf: Any) -> bool:
+    is_concrete = isinstance(leaf, Array) and not is_traced(leaf)
+    return is_concrete and leaf.shape == () and leaf.dtype in _FLOATS and not leaf.committed
+
+
+def _on_host(scalar: Array) -> Any:
+    value = jax.device_get(scalar)[()]
+    return float(value) if scalar.weak_type else value
 
 
 def for_one_call(args: Tree) -> Tree:
