@@ -22,7 +22,8 @@ from jaxcg._xla.jaxprs import bind, expansion, holding_functions, opened
 # The operations that `evaluate` can rebuild, with the parameters that hold their bodies.
 _BODIES = {
     **dict.fromkeys(["jit", "scan", "remat2"], ("jaxpr",)),
-    **dict.fromkeys(["closed_call", "custom_jvp_call", "custom_vjp_call"], ("call_jaxpr",)),
+    **dict.fromkeys(["closed_call", "eval_jaxpr"], ("call_jaxpr",)),
+    **dict.fromkeys(["custom_jvp_call", "custom_vjp_call"], ("call_jaxpr",)),
     "while": ("cond_jaxpr", "body_jaxpr"),
     "cond": ("branches",),
     "custom_linear_solve": ("jaxprs",),
@@ -144,7 +145,7 @@ def _rebuilt(places: Places, eqn: Any, inputs: Sequence[Any], operands: list[Any
         avals = (var.aval for var in opened(bodies[i])[0].invars)
         return jax.make_jaxpr(calls[i])(inputs, *avals)
 
-    if name in ("jit", "closed_call"):
+    if name in ("jit", "closed_call", "eval_jaxpr"):
         return calls[0](inputs, *operands)
     if name == "scan":
         return _scan(eqn, functools.partial(calls[0], inputs), operands)
