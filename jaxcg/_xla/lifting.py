@@ -55,7 +55,8 @@ def find(jaxpr: core.Jaxpr, literals: bool) -> tuple[Places, list[Any], list[cor
         arrays.update((id(constant), constant) for constant in constants)
         own, ones = _exponents(jaxpr)
         atoms = (a for e in jaxpr.eqns if e.primitive.name not in _NEED_LITERALS for a in e.invars)
-        found = [a for a in (*atoms, *jaxpr.outvars) if _is_number(a) and id(a) not in ones]
+        atoms = [*atoms, *jaxpr.outvars]
+        found: list[Any] = [a for a in atoms if _is_number(a) and id(a) not in ones]
         for literal in found if literals else ():
             numbers.setdefault(literal.aval.dtype, {})[id(literal)] = literal.val
         exponents.extend(own if literals else ())
