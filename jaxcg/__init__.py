@@ -4,8 +4,7 @@ import importlib
 from types import ModuleType
 
 from jaxcg import manifolds
-from jaxcg.checkpoint.layout import State
-from jaxcg.checkpoint.pickles import keep_former_names as _keep_former_names
+from jaxcg.checkpoint.state import State
 from jaxcg.drivers.api import Solver, minimize
 from jaxcg.drivers.optax import cg, scale_by_cg, scale_by_line_search
 from jaxcg.drivers.scipy import scipy_method
@@ -42,8 +41,6 @@ __all__ = [
 ]
 
 __version__ = "0.3.0"
-
-_keep_former_names()
 
 
 def __getattr__(name: str) -> ModuleType:

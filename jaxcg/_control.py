@@ -61,14 +61,31 @@ def when(condition: Array, change: Callable[[T], T], state: T) -> T:
 def rarely(condition: Array, change: Callable[[T], T], state: T) -> T:
     """`when`, for a change that a batch should skip unless some lane needs it."""
     # Under vmap both sides of a branch run, unless all lanes share its condition.
+    return when(lane_max(condition), lambda old: in_own_lanes(condition, change, old), state)
 
-    def in_own_lanes(old: T) -> T:
-        new, (leaves, structure) = jax.tree.leaves(like(change(old), old)), jax.tree.flatten(old)
-        changed = {i: (a, leaves[i]) for i, a in enumerate(new) if a is not leaves[i]}
-        chosen = _in_lanes(condition, changed)
-        return structure.unflatten(chosen.get(i, leaf) for i, leaf in enumerate(leaves))
 
-    return when(lane_max(condition), in_own_lanes, state)
+def repeat(
+    going: Callable[[T], Array], change: Callable[[T], T], start: T, x: Tree, in_step: bool = False
+) -> T:
+    """`lax.while_loop`, for a state that differs between devices and lanes as `x` does.
+
+    Lanes share one condition, since JAX allows no host call in a loop where they do not. Each is
+    held still once it has ended, unless all are `in_step` and end together.
+    """
+    start = vary(on_mesh_of(x, jax.tree.map(jnp.asarray, start)), varying_axes(x))
+
+    def body(state: T) -> T:
+        return like(change(state), state) if in_step else in_own_lanes(going(state), change, state)
+
+    return lax.while_loop(lambda state: lane_max(going(state)), body, in_every_lane(start, x))
+
+
+def in_own_lanes(condition: Array, change: Callable[[T], T], old: T) -> T:
+    """`change(old)` in the lanes where the condition holds, as it must in one at least."""
+    new, (leaves, structure) = jax.tree.leaves(like(change(old), old)), jax.tree.flatten(old)
+    changed = {i: (a, leaves[i]) for i, a in enumerate(new) if a is not leaves[i]}
+    chosen = _in_lanes(condition, changed)
+    return structure.unflatten(chosen.get(i, leaf) for i, leaf in enumerate(leaves))
 
 
 def select(condition: Array, a: T, b: T) -> T:
@@ -81,6 +98,11 @@ def first(*cases: tuple[Any, Any], default: Any) -> Array:
     for condition, value in reversed(cases):
         default = jnp.where(condition, _plain(value), _plain(default))
     return default
+
+
+def entry(table: Array, index: Array) -> Array:
+    """`table[index]`, which JAX would refuse in a batch that is explicitly sharded."""
+    return jnp.sum(jnp.where(jnp.arange(len(table), dtype=index.dtype) == index, table, 0))
 
 
 def _plain(value: Any) -> Any:
@@ -128,7 +150,16 @@ def in_every_lane(carry: T, inputs: Tree) -> T:
     Otherwise `vmap` traces a loop again each time that it finds more of the carry to be batched.
     """
     arrays = [leaf for leaf in jax.tree.leaves(inputs) if not isinstance(leaf, jax.Ref)]
-    return _spread(carry, arrays)
+    return _batched_as(carry, arrays)
+
+
+@jax.custom_jvp
+def _batched_as(carry: Tree, inputs: list[Array]) -> Tree:
+    return _spread(carry, inputs)
+
+
+# Reverse mode could not part the values of `_spread` from their tangents.
+_batched_as.defjvp(lambda primals, tangents: (_spread(*primals), tangents[0]))
 
 
 @jax.custom_batching.custom_vmap

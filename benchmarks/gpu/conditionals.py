@@ -41,7 +41,10 @@ def _is_decided(op: Any) -> bool:
 
 
 def inside_loops(function: Callable[..., Any], *args: Any) -> list[int]:
-    """How many conditionals, and how many further loops, the function's loops hold."""
+    """How many conditionals, and how many further loops, each pass holds.
+
+    Ours is the loop named "descent", since the certifier runs only between descents.
+    """
     with as_on_an_accelerator():
         traced = jax.jit(function).trace(*args)
     lowered = traced.lower(lowering_platforms=("cuda",))
@@ -49,15 +52,16 @@ def inside_loops(function: Callable[..., Any], *args: Any) -> list[int]:
     functions = {f.attributes["sym_name"].value: f.operation for f in module.body}
 
     # The text would not do: it has a function once, however often and wherever it is called.
-    def names(op: Any, in_loop: bool) -> Iterator[str]:
+    def within(op: Any) -> Iterator[Any]:
         if op.name == "func.call":
-            yield from names(functions[op.attributes["callee"].value], in_loop)
-        if in_loop and not _is_decided(op):
-            yield op.name
+            yield from within(functions[op.attributes["callee"].value])
         for inner in (inner for region in op.regions for block in region for inner in block):
-            yield from names(inner.operation, in_loop or op.name == "stablehlo.while")
+            yield inner.operation
+            yield from within(inner.operation)
 
-    counts = Counter(names(functions["main"], in_loop=False))
+    loops = [op for op in within(functions["main"]) if op.name == "stablehlo.while"]
+    passes = next((op for op in loops if "descent/while" in str(op.location)), loops[0])
+    counts = Counter(op.name for op in within(passes) if not _is_decided(op))
     return [counts["stablehlo.case"] + counts["stablehlo.if"], counts["stablehlo.while"]]
 
 

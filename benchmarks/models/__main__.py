@@ -47,17 +47,9 @@ def normalised(model: Callable[[], Model]) -> Model:
     return lambda x: fun(x) / size, x0
 
 
-def by_size(fun: solvers.Fun, x0: np.ndarray) -> solvers.Answer:
-    """The default of `Solver`, which does not weigh the objective."""
-    solver = jaxcg.Solver(fun, gtol=solvers.GTOL, maxiter=solvers.MAXITER)
-    res = solver.run(solver.init(x0))
-    return solvers.Answer(res.x, res.nfev, res.njev)
-
-
 def measure(fun: solvers.Fun, x0: np.ndarray) -> dict[str, Cost]:
     objective = solvers.HostObjective(fun)
-    ours = {"default": solvers.ours(), "by size": by_size}
-    timings = {name: solvers.time_jitted(lambda x, s=s: s(fun, x), x0) for name, s in ours.items()}
+    timings = {"default": solvers.time_jitted(lambda x: solvers.ours()(fun, x), x0)}
     timings |= {name: solvers.time_on_host(s, objective, x0) for name, s in PEERS.items()}
 
     def cost(timing: solvers.Timing) -> Cost:
@@ -71,16 +63,9 @@ def measure(fun: solvers.Fun, x0: np.ndarray) -> dict[str, Cost]:
 def row(model: Callable[[], Model], ratios: list[list[float]]) -> list[Any]:
     fun, x0 = normalised(model)
     costs = measure(fun, x0)
-    default, sized, *peers = costs.values()
+    default, *peers = costs.values()
     counts, seconds = np.array(peers).T
-    ratios.append(
-        [
-            default.evaluations / np.fmin(*counts),
-            sized.evaluations / np.fmin(*counts),
-            default.seconds / sized.seconds,
-            default.seconds / seconds.min(),
-        ]
-    )
+    ratios.append([default.evaluations / np.fmin(*counts), default.seconds / seconds.min()])
     metric = jaxcg.minimize(fun, x0, maxiter=0).metric
     name = model.__name__.replace("_", " ").capitalize()
     return [name, x0.size, metric, *(cost.evaluations for cost in costs.values()), default.seconds]
@@ -90,12 +75,12 @@ def main() -> None:
     argparse.ArgumentParser(description=__doc__).parse_args()
     report.start()
     ratios: list[list[float]] = []
-    header = ["Model", "n", "Chosen", "default", "by size", *PEERS, "Seconds"]
+    header = ["Model", "n", "Chosen", "default", *PEERS, "Seconds"]
     report.table("nf + 2 ng", header, (row(model, ratios) for model in DESIGN + CONFIRMATION))
     logs = np.log(ratios)
     halves = {"Design": logs[: len(DESIGN)], "Confirmation": logs[len(DESIGN) :], "All": logs}
     rows = [[name, *np.exp(np.nanmean(half, axis=0))] for name, half in halves.items()]
-    header = ["", "nf + 2 ng", "The same, by size", "Time, over by size", "Time"]
+    header = ["", "nf + 2 ng", "Time"]
     report.table(
         "Geometric means, over the better peer",
         header,

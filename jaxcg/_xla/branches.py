@@ -34,6 +34,8 @@ def in_stages(state: T, usual: Stage[T], *rare: Stage[T], may_branch: bool) -> T
         return state
     if not may_branch:
         return _chosen(state, usual, *rare)
+    if not rare:
+        return when(*usual, state)
     any_rare = jnp.any(jnp.stack([stage.condition for stage in rare]))
     cases = [
         lambda: state,

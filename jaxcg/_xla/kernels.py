@@ -22,9 +22,11 @@ from jax.extend import core
 
 from jaxcg._xla.jaxprs import opened
 from jaxcg._xla.platform import on_cpu
+from jaxcg._xla.staging import Staged, stage
 
 _log = logging.getLogger(__name__)
 
+T = TypeVar("T")
 F = TypeVar("F", bound=Callable[..., Any])
 
 # What is known to fuse. Anything else, as in a user's rule, runs as it is, and is logged.
@@ -44,7 +46,7 @@ def one_kernel(function: F) -> F:
     """Decorate a pure function from pytrees of scalars to a pytree of scalars."""
 
     @functools.wraps(function)
-    def fused(*args: Any) -> Any:
+    def kernel(*args: Any) -> Any:
         inputs, structure = jax.tree.flatten(args)
         if not on_cpu() or not all(_is_plain(jax.typeof(a)) for a in inputs):
             return function(*args)
@@ -56,7 +58,15 @@ def one_kernel(function: F) -> F:
             return flat(inputs)
         return _as_reduction(flat, traced, inputs)
 
-    return cast(F, jax.jit(fused))  # so that solves share the trace
+    return cast(F, jax.jit(kernel))  # so that solves share the trace
+
+
+def fused(compute: Callable[[], T]) -> T:
+    """`compute()` as one kernel. It may close over any scalars."""
+    return _call(stage(compute))
+
+
+_call = one_kernel(Staged.__call__)
 
 
 def _is_plain(aval: Any) -> bool:

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcg._control import Tree, in_every_lane, lane_max, select
+from jaxcg._control import Tree, in_every_lane, lane_max, select, when
 from jaxcg._xla.column_major import column_major
 from jaxcg._xla.staging import Staged, stage
 from jaxcg._xla.sums import is_local
@@ -23,17 +23,36 @@ _MOST_SLOTS = 72
 _FEWEST_SLOTS = 9  # however large a lane is, since the objective may gain much from batching
 _CACHED = 2**17  # numbers
 # Passes that a refill is worth. It takes about three; but lanes that start together also end
-# together, and only then need the dearer passes that check the answer.
+# together, and can then share one call of the certifier.
 _REFILL = 20
 
 
 class Loop(NamedTuple):
-    """A solve. `step` must leave a state that is not going as it is."""
+    """A solve: cheap steps, between which it may wait for an expensive review.
 
-    start: Callable[[Tree], Tree]  # of the inputs
-    is_going: Callable[[Tree], Array]  # of the state
-    step: Callable[[Tree, Tree], Tree]  # of both, as is the next
-    finish: Callable[[Tree, Tree], Tree]
+    Each function of the inputs and the state must leave a state that does not ask for it as it is.
+    """
+
+    is_stepping: Callable[[Tree], Array]
+    step: Callable[[Tree, Tree], Tree]
+    is_waiting: Callable[[Tree], Array]
+    review: Callable[[Tree, Tree], Tree]
+    start: Callable[[Tree], Tree] = lambda inputs: inputs
+    finish: Callable[[Tree, Tree], Tree] = lambda _, state: state
+    calls_host: bool = False
+
+    def is_going(self, state: Tree) -> Array:
+        return self.is_stepping(state) | self.is_waiting(state)
+
+    def reviewed(self, inputs: Tree, state: Tree) -> Tree:
+        def is_due(state: Tree) -> Array:
+            return lane_max(jnp.any(self.is_waiting(state)))
+
+        review = functools.partial(self.review, inputs)
+        with jax.named_scope("review"):
+            if self.calls_host:  # which under vmap JAX allows in a loop, but not in a `cond`
+                return lax.while_loop(is_due, review, state)
+            return when(is_due(state), review, state)
 
 
 def run(loop: Loop, inputs: Tree, lane_size: int) -> Tree:
@@ -42,9 +61,10 @@ def run(loop: Loop, inputs: Tree, lane_size: int) -> Tree:
         return _all_at_once(loop, inputs)
     # The rule for vmap replays these traces, which is quicker than tracing again.
     start = stage(loop.start, inputs)
-    step, finish = (stage(part, inputs, start.output) for part in (loop.step, loop.finish))
-    loop = Loop(start.__call__, loop.is_going, step.__call__, finish.__call__)
-    if step.has_effects:  # host calls and named axes involve every lane
+    parts = loop.step, loop.review, loop.finish
+    step, review, finish = (stage(part, inputs, start.output).__call__ for part in parts)
+    loop = loop._replace(start=start.__call__, step=step, review=review, finish=finish)
+    if step.__self__.has_effects:  # host calls and named axes involve every lane
         return _all_at_once(loop, inputs)
     solve = jax.custom_batching.custom_vmap(functools.partial(_all_at_once, loop))
     solve.def_vmap(functools.partial(_over_lanes, loop, lane_size))
@@ -59,15 +79,20 @@ def show_to_checkify(function: Staged, *points: Tree) -> None:
             call(point)
 
 
+def to_the_end(loop: Loop, inputs: Tree, state: Tree) -> Tree:
+    """Lanes leave each loop together, so that the review runs once for all that wait for it."""
+
+    def until_reviewed(state: Tree) -> Tree:
+        step = functools.partial(loop.step, inputs)
+        with jax.named_scope("descent"):
+            state = lax.while_loop(lambda state: lane_max(loop.is_stepping(state)), step, state)
+        return loop.reviewed(inputs, state)
+
+    return lax.while_loop(lambda state: lane_max(loop.is_going(state)), until_reviewed, state)
+
+
 def _all_at_once(loop: Loop, inputs: Tree) -> Tree:
-    # Lanes leave together. Otherwise JAX would hold each finished lane still with a further pass
-    # over the whole state.
-    end = lax.while_loop(
-        lambda state: lane_max(loop.is_going(state)),
-        functools.partial(loop.step, inputs),
-        in_every_lane(loop.start(inputs), inputs),
-    )
-    return loop.finish(inputs, end)
+    return loop.finish(inputs, to_the_end(loop, inputs, in_every_lane(loop.start(inputs), inputs)))
 
 
 def _over_lanes(
@@ -86,9 +111,11 @@ def _over_lanes(
             return jax.tree.map(take, inputs, batched[0])
 
         together = Loop(
-            jax.vmap(loop.start, (axes,)),
-            jax.vmap(loop.is_going),
+            jax.vmap(loop.is_stepping),
             jax.vmap(loop.step, (axes, 0)),
+            jax.vmap(loop.is_waiting),
+            jax.vmap(loop.review, (axes, 0)),
+            jax.vmap(loop.start, (axes,)),
             jax.vmap(loop.finish, (axes, 0)),
         )
         results = _in_slots(together, inputs_of, lanes, slots)
@@ -111,6 +138,7 @@ def _in_slots(loop: Loop, inputs_of: Callable[[Array], Tree], lanes: int, slots:
         state = jax.vmap(select)(old.free, loop.start(inputs), old.state)
         passes = functools.partial(_until_refill_pays, loop)
         state = column_major(passes, inputs, state, members < lanes, taken < lanes)
+        state = loop.reviewed(inputs, state)
         results = jax.tree.map(
             lambda every, new: every.at[members].set(new, mode="drop", unique_indices=True),
             old.results,
@@ -141,7 +169,7 @@ def _until_refill_pays(loop: Loop, inputs: Tree, state: Tree, real: Array, waiti
     slots = len(real)
 
     def busy(state: Tree) -> Array:
-        return jnp.sum(loop.is_going(state) & real, dtype=jnp.int32)
+        return jnp.sum(loop.is_stepping(state) & real, dtype=jnp.int32)
 
     def go_on(carry: tuple[Tree, Array, Array]) -> Array:
         _, working, wasted = carry

@@ -1,6 +1,5 @@
 """Many small arrays as one flat array, and back."""
 
-import functools
 import itertools
 import math
 from typing import Any, NamedTuple, TypeAlias
@@ -50,8 +49,7 @@ def slices(array: Any, shapes: Shapes) -> list[Any]:
     return [piece.reshape(shape) for piece, shape in zip(pieces, shapes, strict=True)]
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
-def _shared_slices(array: Array, shapes: Shapes) -> list[Array]:
+def _at_hidden_offsets(array: Array, shapes: Shapes) -> list[Array]:
     """On a CPU, XLA compiles a kernel per offset if it knows them, and otherwise one per shape."""
     starts = list(np.array([0, *ends(shapes)[:-1]], np.uint32))
     hidden = lax.cond(lax.optimization_barrier(np.True_), lambda: starts, lambda: starts[::-1])
@@ -61,10 +59,14 @@ def _shared_slices(array: Array, shapes: Shapes) -> list[Array]:
     ]
 
 
+_shared_slices = jax.custom_jvp(_at_hidden_offsets, nondiff_argnums=(1,))
+
+
 @_shared_slices.defjvp
 def _tangents(shapes: Shapes, primals: tuple[Array], tangents: tuple[Array]) -> Any:
-    # Transposed, plain slices are one concatenation.
-    return _shared_slices(*primals, shapes), slices(*tangents, shapes)
+    # Transposed, plain slices are one concatenation. The gradient is left with no custom rule, so
+    # that its own derivative shares kernels too.
+    return _at_hidden_offsets(*primals, shapes), slices(*tangents, shapes)
 
 
 def _is_sharded(leaf: Any) -> bool:

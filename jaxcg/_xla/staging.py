@@ -54,6 +54,10 @@ class Staged:
     def has_effects(self) -> bool:
         return bool(self.program.value.jaxpr.effects)
 
+    @property
+    def has_derivative_rules(self) -> bool:
+        return has_derivative_rules(self.program.value[0])
+
     def __call__(self, *args: Tree) -> Tree:
         jaxpr, structure, places = self.program.value
         operands = [*self.constants, *jax.tree.leaves(args)]

@@ -1,1 +1,5 @@
-"""The layouts that users store, and the codec between them and the solver's own state."""
+"""The states that users store, and the migration from each earlier format."""
+
+from jaxcg.checkpoint.migration import unpickle
+
+__all__ = ["unpickle"]

@@ -5,6 +5,7 @@ gradient is `∇f − Jᵀ(λ − ρ r)`: one reverse pass through the constrain
 """
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -12,13 +13,13 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
-from jaxcg import _vectors as vectors
 from jaxcg._checks import static
 from jaxcg._control import like
 from jaxcg._vectors import Tree
 from jaxcg._xla import packing
 from jaxcg._xla.column_major import in_own_order
 from jaxcg._xla.staging import Staged, stage
+from jaxcg.solver.autodiff import hessian_product
 from jaxcg.solver.objective import Objective
 from jaxcg.solver.trial import Evaluation
 
@@ -84,45 +85,50 @@ class Penalty:
     """What the constraints add to each of an `Objective`'s functions."""
 
     full: Staged  # dual, x -> value, uphill gradient, c
-    curvature: Staged | None  # dual, x, d -> d·Hd
+    product: Staged | None  # dual, x, v -> H v
 
     @classmethod
-    def of(cls, constraints: Constraints, objective: Objective, x: Tree) -> "Penalty":
+    def of(cls, constraints: Constraints, x: Tree) -> "Penalty":
         def full(dual: Dual, x: Tree) -> tuple[Array, Tree, Array]:
             c, pull = jax.vjp(constraints.fun, x)
             (g,) = pull(-constraints.updated(c, dual))
             return constraints.penalty(c, dual), optax.tree.conj(g), c
 
-        def curvature(dual: Dual, x: Tree, d: Tree) -> Array:
-            dtype = dual.penalties.dtype
-            hd = jax.grad(lambda x: vectors.dot(full(dual, x)[1], d, dtype))(x)
-            return vectors.dot(optax.tree.conj(hd), d, dtype)
-
-        c, d = constraints.fun.output, jax.tree.map(vectors.widen, x)
-        dual = Dual(c, c)
-        return cls(stage(full, dual, x), objective.curvature and stage(curvature, dual, x, d))
+        dual = Dual(constraints.fun.output, constraints.fun.output)
+        staged = stage(full, dual, x)
+        return cls(staged, hessian_product(staged, x, dual))
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, kw_only=True)
 class Augmented(Objective):
-    """The objective of one round. Its aux is `Parts`."""
+    """The objective of one subproblem. Its aux is `Parts`."""
 
     penalty: Penalty
     dual: Dual
     reuses: Array  # whether the point is the iterate, so that `fun` need not be called again
 
     @classmethod
-    def of(cls, own: Objective, penalty: Penalty, dual: Dual, reuses: Array, x: Tree) -> Objective:
-        def curvature(x: Tree, d: Tree) -> Array:
-            assert own.curvature and penalty.curvature
-            return own.curvature(x, d) + penalty.curvature(dual, x, d)
-
-        both = own.curvature and stage(curvature, x, jax.tree.map(vectors.widen, x))
-        return cls(own.full, own.value_only, both, penalty, dual, reuses)
+    def of(cls, own: Objective, penalty: Penalty, dual: Dual, reuses: Array) -> Objective:
+        return cls(**vars(own), penalty=penalty, dual=dual, reuses=reuses)
 
     @property
     def branches(self) -> bool:
         return True
+
+    @property
+    def programs(self) -> tuple[Staged, ...]:
+        return self.full, self.penalty.full
+
+    def product(self, x: Tree) -> Callable[[Tree, Tree], Tree] | None:
+        own, added = super().product(x), self.penalty.product
+        if own is None or added is None:
+            return None
+        return lambda x, v: optax.tree.add(own(x, v), added(self.dual, x, v))
+
+    def value_and_grad(self, x: Tree) -> tuple[Array, Tree]:
+        value, g = super().value_and_grad(x)
+        added, added_g, _ = in_own_order(self.penalty.full, self.dual, x)
+        return value.astype(added.dtype) + added, optax.tree.add(g, added_g)
 
     def evaluate(self, x: Tree, needs_gradient: Array, last: Evaluation) -> Evaluation:
         known = Evaluation(x, *last.aux[:3], has_gradient=jnp.ones_like(needs_gradient))

@@ -1,4 +1,4 @@
-"""One loop for all rounds, so that the objective is compiled once and no lane waits for another."""
+"""One loop for all subproblems, so that it is compiled once and no lane waits for another."""
 
 import dataclasses
 from typing import NamedTuple
@@ -11,9 +11,9 @@ from jax import Array
 from jaxcg import _vectors as vectors
 from jaxcg._control import like, on_mesh_of, rarely, select, vary, varying_axes
 from jaxcg._vectors import Tree
-from jaxcg.constrained import rounds, scales
+from jaxcg.constrained import outer, scales
 from jaxcg.constrained.lagrangian import Augmented, Constraints, Dual, Parts, Penalty
-from jaxcg.constrained.rounds import Round
+from jaxcg.constrained.outer import Subproblem
 from jaxcg.solver import decision, loop
 from jaxcg.solver.loop import Problem
 from jaxcg.solver.method import Policy
@@ -36,8 +36,9 @@ class Point(NamedTuple):
 
 class State(NamedTuple):
     inner: SolverState  # its aux is `Parts`
-    round: Round
-    opens: Array  # whether the next pass is the round's first, which is at the iterate itself
+    subproblem: Subproblem
+    opens: Array  # whether the next pass, at the iterate itself, begins the subproblem
+    closes: Array  # whether the certifier has ended it, which the next pass is to conclude
     safest: Point  # the iterate of least violation
 
 
@@ -49,33 +50,45 @@ def initial_state(problem: ConstrainedProblem, x0: Tree) -> State:
     status = jnp.where(constraints.is_valid(), inner.control.status, int(Status.INVALID_BOUNDS))
     inner = inner._replace(aux=parts, control=inner.control._replace(status=status))
     nowhere = Point(inner.x, parts._replace(c=c + jnp.nan))
-    state = State(inner, rounds.before_first(c), jnp.asarray(False), nowhere)
+    state = State(inner, outer.before_first(c), jnp.asarray(False), jnp.asarray(False), nowhere)
     return vary(on_mesh_of(x0, state), varying_axes(x0))
 
 
 def one_pass(problem: ConstrainedProblem, old: State) -> State:
-    constraints, this, before = problem.constraints, old.round, old.inner.control
-    objective = Augmented.of(problem.objective, problem.penalty, this.dual, old.opens, old.inner.x)
+    constraints, this, before = problem.constraints, old.subproblem, old.inner.control
+    objective = Augmented.of(problem.objective, problem.penalty, this.dual, old.opens | old.closes)
+    descends = loop.is_descending(before, loop.NEVER)
     spared = old.opens.astype(jnp.int32)  # the pass counts an evaluation, even if it calls no `fun`
     inner = old.inner._replace(
         control=before._replace(nfev=before.nfev - spared, njev=before.njev - spared)
     )
-    inner, _ = loop.one_pass(Problem(objective, problem.method), inner, before.running, inner.x)
+    inner, _ = loop.one_pass(Problem(objective, problem.method), inner, descends, inner.x)
     control = select(old.opens, _opened(inner.control, this), inner.control)
     inner = _with_own_history(inner._replace(control=control))
 
     is_worse = _violation(problem, this, inner.aux) > _violation(problem, this, old.safest.parts)
     safest = select(is_worse, old.safest, Point(inner.x, inner.aux))
     is_due = (
-        rounds.is_ripe(constraints, this, inner.aux.c, _slope(problem, inner, this.scales))
-        | rounds.has_strayed(constraints, this, inner.aux)
+        outer.is_solved_enough(constraints, this, inner.aux.c, _slope(problem, inner, this.scales))
+        | outer.has_strayed(constraints, this, inner.aux)
         | ((this.unit == 0) & (vectors.sum_abs(inner.aux.g, this.unit.dtype) > 0))
     )
     over = ((control.nit > before.nit) & is_due) | ~control.running | (this.number == 0)
-    state = State(inner, this, jnp.zeros_like(old.opens), safest)
-    return like(
-        rarely(before.running & over, lambda state: _next_round(problem, state), state), old
-    )
+    state = State(inner, this, jnp.zeros_like(old.opens), jnp.zeros_like(old.closes), safest)
+    concludes = (descends & over) | old.closes
+    return like(rarely(concludes, lambda state: _next_subproblem(problem, state), state), old)
+
+
+def is_descending(state: State) -> Array:
+    return loop.is_descending(state.inner.control, loop.NEVER) | state.closes
+
+
+def certified(problem: ConstrainedProblem, old: State) -> State:
+    problem = on_mesh_of(old.inner.x, problem)
+    objective = Augmented.of(problem.objective, problem.penalty, old.subproblem.dual, old.opens)
+    inner = loop.certified(Problem(objective, problem.method), old.inner)
+    ended = old.inner.control.is_waiting & ~inner.control.running
+    return old._replace(inner=inner, closes=old.closes | ended)
 
 
 def stopped(state: State) -> State:
@@ -87,7 +100,7 @@ def stopped(state: State) -> State:
 
 
 def result(problem: ConstrainedProblem, state: State) -> tuple[Result, Dual]:
-    constraints, parts, dual = problem.constraints, state.inner.aux, state.round.dual
+    constraints, parts, dual = problem.constraints, state.inner.aux, state.subproblem.dual
     multipliers = constraints.updated(parts.c, dual)
     violation = jnp.max(constraints.violations(parts.c), initial=0)
     # A solve that was refused at the start has evaluated nothing.
@@ -105,32 +118,33 @@ def result(problem: ConstrainedProblem, state: State) -> tuple[Result, Dual]:
     return found, dual._replace(multipliers=multipliers)
 
 
-def _next_round(problem: ConstrainedProblem, state: State) -> State:
+def _next_subproblem(problem: ConstrainedProblem, state: State) -> State:
     """Or the end of the solve."""
-    inner, constraints, this = state.inner, problem.constraints, state.round
+    inner, constraints, this = state.inner, problem.constraints, state.subproblem
     measured = scales.measure(constraints, problem.method.space, inner.x, inner.aux, this.scales)
     was_feasible = _violation(problem, this, state.safest.parts) == 0
     slope = _slope(problem, inner, measured)
-    end = rounds.End(inner.aux, measured, inner.control.status, slope, was_feasible)
-    following, status, goes_back = rounds.conclude(constraints, this, end)
+    end = outer.End(inner.aux, measured, inner.control.status, slope, was_feasible)
+    following, status, goes_back = outer.conclude(constraints, this, end)
 
     x, parts = select(goes_back, state.safest, Point(inner.x, inner.aux))
     value = parts.value.astype(slope.dtype) + constraints.penalty(parts.c, following.dual)
     control = inner.control._replace(status=status)
     begun = _begun(problem.method.policy, control, value, ~goes_back & (this.unit > 0))
     inner = inner._replace(x=x, aux=parts, control=select(control.running, begun, control))
-    return State(inner, following, control.running, state.safest)
+    return State(inner, following, control.running, state.closes, state.safest)
 
 
 def _begun(policy: Policy, old: Control, value: Array, keeps_metric: Array) -> Control:
     """The control for a new function, which has this value at the iterate."""
     fresh = decision.initial(policy, valid=True, entered=True)
-    test = old.test._replace(gain=0, fruitless=0, cause=int(Cause.UNKNOWN))
+    test = old.test._replace(decrement=0, fruitless=0, cause=int(Cause.UNKNOWN))
     new = fresh._replace(
         value=value,
         nit=old.nit,
         nfev=old.nfev,
         njev=old.njev,
+        nhev=old.nhev,
         progress=fresh.progress._replace(start_value=value + old.descent),
         # The solver keeps its metric when it evaluates an iterate whose gradient is an estimate.
         estimate=fresh.estimate._replace(drift=keeps_metric),
@@ -139,8 +153,8 @@ def _begun(policy: Policy, old: Control, value: Array, keeps_metric: Array) -> C
     return like(new, old)
 
 
-def _opened(control: Control, this: Round) -> Control:
-    """After a round's first pass. The metric has yet to learn that the penalty is stiffer."""
+def _opened(control: Control, this: Subproblem) -> Control:
+    """After a subproblem's first pass. The metric does not yet know of the stiffer penalty."""
     step = control.search.step / jnp.where(control.is_in(Phase.SEARCH), this.stiffening, 1)
     estimate = control.estimate._replace(drift=jnp.zeros_like(step))
     return control._replace(search=control.search._replace(step=step), estimate=estimate)
@@ -155,7 +169,7 @@ def _with_own_history(inner: SolverState) -> SolverState:
     return inner._replace(history=inner.history._replace(fun=values))
 
 
-def _violation(problem: ConstrainedProblem, this: Round, at: Parts) -> Array:
+def _violation(problem: ConstrainedProblem, this: Subproblem, at: Parts) -> Array:
     """The largest that is not within its tolerance."""
     violations = problem.constraints.violations(at.c)
     return jnp.max(jnp.where(violations <= this.scales.tolerances, 0, violations), initial=0)

@@ -12,9 +12,9 @@ from jax import Array, lax
 
 from jaxcg import _vectors as vectors
 from jaxcg._control import select, vary, varying_axes
+from jaxcg._precision import epsilon, tolerances
 from jaxcg._vectors import Tree
 from jaxcg.constrained.lagrangian import Constraints, Parts
-from jaxcg.solver.precision import epsilon, tolerances
 from jaxcg.spaces import Space
 
 # Random moves for a scale, and for rounding. With fewer, one of many constraints would all but

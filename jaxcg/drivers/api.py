@@ -1,25 +1,26 @@
 """`minimize` and `Solver`."""
 
+import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Concatenate, ParamSpec
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxcg._checks import check_count
 from jaxcg._vectors import Tree
-from jaxcg.checkpoint.layout import State
+from jaxcg.checkpoint.state import State
 from jaxcg.drivers import constrained, programs
 from jaxcg.drivers.inputs.scipy_keywords import refusing_scipy_keywords
-from jaxcg.drivers.inputs.variables import Variables, read_start
 from jaxcg.drivers.options import Options, as_count
-from jaxcg.drivers.stored import from_stored, to_stored
+from jaxcg.drivers.stored import from_stored, to_stored, upgraded
 from jaxcg.line_search.base import LineSearch
 from jaxcg.rules.products import Rule
 from jaxcg.rules.restart import Restart
 from jaxcg.solver.auto import Memory
-from jaxcg.solver.loop import Problem
 from jaxcg.solver.result import Result
+
+P = ParamSpec("P")
 
 
 @refusing_scipy_keywords
@@ -69,9 +70,9 @@ def minimize(
             options such as `StrongWolfe(c2=0.4)`.
         restart: A `Restart`, or `None` for the rule's own.
         gtol: If given, success means exactly that the gradient's norm is at most this. By default
-            it means that a Newton step would gain no more than the noise in `fun`.
+            it means that a Newton step would lower `fun` by no more than its noise.
         norm: The order of that norm.
-        ftol: Also stop, with success, when an iteration gains under
+        ftol: Also stop, with success, when an iteration lowers `fun` by under
             `ftol * max(|f|, |f_before|, 1)`.
         xtol: Also stop, with success, when no variable moves by over `xtol * (1 + |x|)`.
         max_step: No trial moves any variable further than this from the iterate.
@@ -116,10 +117,17 @@ def minimize(
     options = Options.among(locals())
     if options.constraints:
         return constrained.solve(options, x0, args)
-    variables, problem, x = options.from_start(x0, args, checkpointed=False)
+    variables, problem, x = options.from_start(x0, args)
     monitor, approximate = options.monitor(variables), options.approximate_derivatives
     result = programs.solve(programs.from_start, problem, monitor, x, approximate)
     return options.presented(problem, variables, result)
+
+
+def _with_signature_of(
+    cls: Callable[P, Any],
+) -> Callable[[Callable[..., None]], Callable[Concatenate[Any, P], None]]:
+    """For an `__init__` that passes its arguments on, so that `help` and type checkers see them."""
+    return functools.wraps(vars(cls)["__init__"], assigned=())
 
 
 class Solver:
@@ -127,9 +135,6 @@ class Solver:
 
     Its state holds only arrays, so it passes through `jit` and `vmap` and can be checkpointed. Pass
     `args` to every call. If they have changed, `run` starts a new solve from the state's `x`.
-
-    By default it chooses its memory by size alone, so that a checkpoint's layout does not depend on
-    `fun`. With `memory="auto"` it chooses as `minimize` does.
 
     Examples:
         >>> import jax.numpy as jnp, jaxcg
@@ -139,37 +144,10 @@ class Solver:
         1 True
     """
 
+    @_with_signature_of(Options)
     @refusing_scipy_keywords
-    def __init__(
-        self,
-        fun: Callable[..., Any],
-        *,
-        beta: str | Rule = "auto",
-        line_search: str | LineSearch = "strong_wolfe",
-        restart: Restart | None = None,
-        gtol: float | Array | None = None,
-        norm: float = jnp.inf,
-        ftol: float | Array | None = None,
-        xtol: float | Array | None = None,
-        max_step: float | Array | None = None,
-        maxiter: int | Array | None = None,
-        maxfev: int | Array | None = None,
-        has_aux: bool = False,
-        jac: Callable[..., Tree] | bool | None = None,
-        memory: Memory = None,
-        preconditioner: Any = None,
-        preconditioner_at: Callable[[Tree], Any] | None = None,
-        bounds: Any = None,
-        manifold: Any = None,
-        l1: Any = None,
-        constraints: Any = (),
-        history: bool = False,
-        hess_inv: bool = False,
-        callback: Callable[[Result], Any] | None = None,
-        progress: bool = False,
-        approximate_derivatives: bool = False,
-    ) -> None:
-        self._options = Options.among(locals())
+    def __init__(self, *args: Any, **options: Any) -> None:
+        self._options = Options(*args, **options)
         if self._options.constraints:
             raise ValueError(
                 "Solver cannot take constraints, since its state has no place for multipliers. Use "
@@ -184,26 +162,19 @@ class Solver:
     def step(self, state: State, *args: Any, iterations: int | Array = 1) -> State:
         """The state after this many more iterations, or at the end if that comes first."""
         check_count("iterations", iterations, 0)
-        variables, problem, state = self._inside(state, args)
+        variables, problem, own = from_stored(self._options, state, args)
         monitor = self._options.monitor(variables)
-        return to_stored(variables, programs.step(problem, monitor, state, as_count(iterations)))
+        return to_stored(variables, programs.step(problem, monitor, own, as_count(iterations)))
 
     def run(self, state: State, *args: Any) -> Result:
         """Go on from `state` to the end."""
-        variables, problem, state = self._inside(state, args)
-        monitor, approximate = (
-            self._options.monitor(variables),
-            self._options.approximate_derivatives,
-        )
-        result = programs.solve(programs.from_state, problem, monitor, state, approximate)
+        variables, problem, own = from_stored(self._options, state, args)
+        monitor = self._options.monitor(variables)
+        approximate = self._options.approximate_derivatives
+        result = programs.solve(programs.from_state, problem, monitor, own, approximate)
         return self._options.presented(problem, variables, result)
 
-    def _inside(self, state: State, args: tuple[Any, ...]) -> tuple[Variables, Problem, State]:
-        if not isinstance(state, State):
-            raise TypeError(
-                f"state must come from Solver.init or Solver.step; got a {type(state).__name__}. "
-                "Restore a checkpoint with solver.init(x0, *args) as its target."
-            )
-        variables, x = read_start(state.x)
-        problem, x = self._options.problem(variables, x, args)
-        return variables, problem, from_stored(variables, problem, state, x)
+    def upgrade(self, stored: Any, x0: Tree, *args: Any) -> State:
+        """The state in a checkpoint of any release: unpickled, or as orbax restores it with no
+        target. `x0` gives the structure of its `x`, and the leaves there that are not arrays."""
+        return upgraded(self._options, stored, x0, args)

@@ -9,15 +9,16 @@ from jax import Array
 
 from jaxcg import _vectors as vectors
 from jaxcg._checks import as_scalar, check_count, check_max_step, check_number, in_dtype, is_traced
+from jaxcg._matmul import full_precision_by_default
+from jaxcg._precision import epsilon
 from jaxcg._vectors import Operator, Tree
 from jaxcg._xla.staging import Staged, call_compiled
-from jaxcg.drivers.derivatives import inverse_hessian
+from jaxcg.drivers import inverse_hessian
 from jaxcg.drivers.host.monitor import Monitor
 from jaxcg.drivers.inputs.bounds import bounded_leaves, materialised, read_bounds
-from jaxcg.drivers.inputs.constraints import Constraint, read_constraints
+from jaxcg.drivers.inputs.constraints import read_constraints
 from jaxcg.drivers.inputs.l1 import PenalisedMonitor, Penalty, check_l1, penalised_leaves, read_l1
 from jaxcg.drivers.inputs.manifold import Manifolds, check_manifold
-from jaxcg.drivers.inputs.matmul import full_precision_by_default
 from jaxcg.drivers.inputs.objective import UserObjective
 from jaxcg.drivers.inputs.preconditioner import read_preconditioner, read_preconditioner_at
 from jaxcg.drivers.inputs.variables import Variables, read_start
@@ -30,7 +31,6 @@ from jaxcg.solver.limits import Limits
 from jaxcg.solver.loop import Problem
 from jaxcg.solver.method import Method, Policy
 from jaxcg.solver.objective import Objective
-from jaxcg.solver.precision import epsilon
 from jaxcg.solver.result import Result
 from jaxcg.solver.termination import DefaultTest, GradientTest, SmallSteps, Termination
 from jaxcg.solver.work import work
@@ -40,44 +40,44 @@ _ITERATIONS_PER_VARIABLE, _FEWEST_ITERATIONS, _MOST_ITERATIONS = 20, 10_000, 1_0
 _LARGEST_COUNT = 2**31 - 2
 
 
-@dataclasses.dataclass(frozen=True, kw_only=True)
+@dataclasses.dataclass
 class Options:
-    """The arguments that `minimize` and `Solver` share, checked in one place."""
+    """The arguments that `minimize` documents, checked in one place. They are those of `Solver`."""
 
     fun: Callable[..., Any]
-    beta: str | Rule
-    line_search: str | LineSearch
-    restart: Restart | None
-    gtol: float | Array | None
-    norm: float
-    ftol: float | Array | None
-    xtol: float | Array | None
-    max_step: float | Array | None
-    maxiter: int | Array | None
-    maxfev: int | Array | None
-    has_aux: bool
-    jac: Callable[..., Tree] | bool | None
-    memory: auto.Memory
-    preconditioner: Any
-    preconditioner_at: Callable[[Tree], Any] | None
-    bounds: Any
-    manifold: Any
-    l1: Any
-    constraints: tuple[Constraint, ...]
-    history: bool
-    hess_inv: bool
-    callback: Callable[[Result], Any] | None
-    progress: bool
-    approximate_derivatives: bool
+    _: dataclasses.KW_ONLY
+    beta: str | Rule = "auto"
+    line_search: str | LineSearch = "strong_wolfe"
+    restart: Restart | None = None
+    gtol: float | Array | None = None
+    norm: float = np.inf
+    ftol: float | Array | None = None
+    xtol: float | Array | None = None
+    max_step: float | Array | None = None
+    maxiter: int | Array | None = None
+    maxfev: int | Array | None = None
+    has_aux: bool = False
+    jac: Callable[..., Tree] | bool | None = None
+    memory: auto.Memory = None
+    preconditioner: Any = None
+    preconditioner_at: Callable[[Tree], Any] | None = None
+    bounds: Any = None
+    manifold: Any = None
+    l1: Any = None
+    constraints: Any = ()
+    history: bool = False
+    hess_inv: bool = False
+    callback: Callable[[Result], Any] | None = None
+    progress: bool = False
+    approximate_derivatives: bool = False
 
     @classmethod
     def among(cls, arguments: dict[str, Any]) -> "Options":
-        given = {field.name: arguments[field.name] for field in dataclasses.fields(cls)}
-        given["bounds"] = materialised(given["bounds"])
-        given["constraints"] = read_constraints(given["constraints"])
-        return cls(**given)
+        return cls(**{field.name: arguments[field.name] for field in dataclasses.fields(cls)})
 
     def __post_init__(self) -> None:
+        self.bounds = materialised(self.bounds)
+        self.constraints = read_constraints(self.constraints)
         UserObjective(self.fun, self.jac, self.has_aux)
         auto.check_choices(self.beta, self.restart, self.memory)
         find_search(self.line_search)
@@ -107,32 +107,26 @@ class Options:
         if self.history and self.maxiter is not None:
             _check_history_fits(self.maxiter)
 
-    def from_start(
-        self, x0: Tree, args: Any, checkpointed: bool = True
-    ) -> tuple[Variables, Problem, list[Array]]:
+    def from_start(self, x0: Tree, args: Any) -> tuple[Variables, Problem, list[Array]]:
         variables, x = read_start(x0)
         args = args if isinstance(args, tuple) else (args,)
-        problem, x = self.problem(variables, x, args, checkpointed)
+        problem, x = self.problem(variables, x, args)
         if manifolds := Manifolds.of_variables(self.manifold, variables):
             manifolds.check_start(problem.method.space, x)
         return variables, problem, x
 
     @full_precision_by_default()
     def problem(
-        self, variables: Variables, x: list[Array], args: tuple[Any, ...], checkpointed: bool = True
+        self, variables: Variables, x: list[Array], args: tuple[Any, ...], stored: int | None = None
     ) -> tuple[Problem, list[Array]]:
-        """The problem, and `x` as the loop needs it. `checkpointed` fixes its state's layout."""
+        """The problem, and `x` as the loop needs it. `stored` is as in `choose_directions`."""
         if self.hess_inv:
             inverse_hessian.check_variables(x)
         user = UserObjective(self.fun, self.jac, self.has_aux, read_l1(self.l1, variables))
         full, x = user.stage_all(variables, x, args)
-        method = self._method(variables, x, full, user.penalty, checkpointed)
+        method = self._method(variables, x, full, user.penalty, stored)
         objective = Objective.for_search(
-            method.policy.line_search,
-            full,
-            lambda: user.stage_value(variables, x, args),
-            x,
-            method.dtype,
+            method.policy.line_search, full, lambda: user.stage_value(variables, x, args), x
         )
         return Problem(objective, method), x
 
@@ -146,7 +140,9 @@ class Options:
     def presented(self, problem: Problem, variables: Variables, result: Result) -> Result:
         """The loop's result as the user gets it."""
         if self.hess_inv:
-            result = inverse_hessian.attach(problem, variables, result)
+            result = inverse_hessian.attach(
+                problem, variables, result, self.approximate_derivatives
+            )
         if penalty := read_l1(self.l1, variables):
             jac = call_compiled(Penalty.taken_from_gradient, penalty, result.x, result.jac)
             result = dataclasses.replace(result, jac=jac)
@@ -158,7 +154,7 @@ class Options:
         x: list[Array],
         objective: Staged,
         penalty: Penalty | None,
-        checkpointed: bool,
+        stored: int | None,
     ) -> Method:
         types = objective.output[:2]  # of the value and gradient
         n, dtype, precision = (
@@ -168,9 +164,7 @@ class Options:
         )
         space = Flat() if self.bounds is None else read_bounds(self.bounds, variables, x)
         space = space if penalty is None else penalty.space(rest=space)
-        # A stored layout goes by whether bounds or weights were given, even ones that do nothing.
-        given = self.bounds is not None or self.l1 is not None
-        bounded = given if checkpointed else not isinstance(space, Flat)
+        bounded = not isinstance(space, Flat)
         preconditioner = self._preconditioner(variables, x)
         if manifolds := Manifolds.of_variables(self.manifold, variables):
             if self.bounds is not None:
@@ -186,10 +180,10 @@ class Options:
             x,
             dtype,
             preconditioner,
-            bounded,
-            checkpointed,
-            work(objective),
-            bool(self.constraints),
+            bounded=bounded,
+            work=work(objective),
+            constrained=bool(self.constraints),
+            stored=stored,
         )
         search = auto.choose_search(self.line_search, self.beta, directions.metric.is_quasi_newton)
         maxiter = self.maxiter
@@ -200,7 +194,7 @@ class Options:
             interpolation=auto.choose_interpolation(
                 search, directions, self.restart, space, epsilon(precision)
             ),
-            termination=self._termination(dtype, precision),
+            termination=self._termination(dtype, precision, n, work(objective)),
             limits=Limits(
                 as_count(maxiter),
                 None if self.maxfev is None else as_count(self.maxfev),
@@ -218,10 +212,16 @@ class Options:
         given = self.preconditioner
         return None if given is None else read_preconditioner(given, variables, x)
 
-    def _termination(self, dtype: np.dtype, precision: np.dtype) -> Termination:
+    def _termination(
+        self, dtype: np.dtype, precision: np.dtype, n: int, cost: float
+    ) -> Termination:
         small_steps = SmallSteps(_optional(self.ftol, dtype), _optional(self.xtol, dtype))
         if self.gtol is None:
-            return DefaultTest(small_steps=small_steps, precision=precision)
+            return DefaultTest(
+                small_steps=small_steps,
+                precision=precision,
+                products=auto.products_afforded(n, cost),
+            )
         return GradientTest(
             small_steps=small_steps,
             precision=precision,

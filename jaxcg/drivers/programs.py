@@ -1,4 +1,4 @@
-"""The compiled programs behind `minimize` and `Solver`. A `State` here has the solver's arrays."""
+"""The compiled programs behind `minimize` and `Solver`."""
 
 import math
 from collections.abc import Callable
@@ -10,16 +10,13 @@ from jax import Array
 
 from jaxcg import _vectors as vectors
 from jaxcg._checks import is_traced
-from jaxcg._control import on_mesh_of
 from jaxcg._vectors import Tree
 from jaxcg._xla import lanes
 from jaxcg._xla.staging import call_compiled, holds_refs, without_numpy
-from jaxcg.checkpoint import codec
-from jaxcg.checkpoint.layout import State
-from jaxcg.drivers.derivatives import tangents
 from jaxcg.drivers.host.monitor import Monitor
 from jaxcg.drivers.inputs.refs import forbid_derivatives
 from jaxcg.drivers.options import as_count
+from jaxcg.sensitivity import kkt
 from jaxcg.solver import direction, loop, resume, watching
 from jaxcg.solver.loop import Problem
 from jaxcg.solver.result import Result
@@ -34,7 +31,6 @@ def solve(
     monitor: Monitor | None,
     start: Any,
     approximate: bool,
-    differentiable: Callable[..., Any] = tangents.differentiable,
 ) -> T:
     """`run`, with the derivatives of the minimum that it finds."""
     inputs = problem, (monitor, start)
@@ -43,23 +39,25 @@ def solve(
     if holds_refs(inputs):
         forbid_derivatives(without_numpy(inputs))
         return run(*inputs)
-    return differentiable(run, bool(approximate), *without_numpy(inputs))
+    return kkt.differentiable(run, bool(approximate), *without_numpy(inputs))
 
 
 def from_start(problem: Problem, rest: tuple[Monitor | None, Tree]) -> Result:
     return launch(_minimize, problem, *rest)
 
 
-def from_state(problem: Problem, rest: tuple[Monitor | None, State]) -> Result:
+def from_state(problem: Problem, rest: tuple[Monitor | None, SolverState]) -> Result:
     # The very program that `step` runs, so that rounding does not depend on where a solve paused.
-    return call_compiled(_result, problem, step(problem, *rest, as_count(math.inf)))
+    return call_compiled(loop.result, problem, step(problem, *rest, as_count(math.inf)))
 
 
-def init(problem: Problem, x: Tree) -> State:
+def init(problem: Problem, x: Tree) -> SolverState:
     return call_compiled(_init, problem, x)
 
 
-def step(problem: Problem, monitor: Monitor | None, state: State, iterations: Array) -> State:
+def step(
+    problem: Problem, monitor: Monitor | None, state: SolverState, iterations: Array
+) -> SolverState:
     return launch(_step, problem, monitor, state, iterations)
 
 
@@ -76,38 +74,27 @@ def _minimize(problem: Problem, monitor: Monitor | None, x: Tree) -> Result:
         start = loop.initial_state(problem, x)
         return loop.result(problem, watching.iterate(problem, start, monitor.with_own_bar()))
 
-    def one_pass(inputs: tuple[Problem, Tree], state: SolverState) -> SolverState:
-        problem, x = inputs
-        return loop.one_pass(on_mesh_of(x, problem), state, state.control.running, x)[0]
-
-    unwatched = lanes.Loop(
-        start=lambda inputs: loop.initial_state(*inputs),
-        # With `running` alone, XLA would look for a trip count, and take a third longer to compile.
-        is_going=lambda state: loop.is_going(state.control, loop.NEVER),
-        step=one_pass,
-        finish=lambda inputs, state: loop.result(inputs[0], state),
-    )
-    result = lanes.run(unwatched, (problem, x), lane_size(problem, x))
+    result = lanes.run(loop.of_solve(problem.objective), (problem, x), lane_size(problem, x))
     lanes.show_to_checkify(problem.objective.full, x, result.x)
     return result
 
 
 def lane_size(problem: Problem, x: Tree) -> int:
     method = problem.method
-    held = jax.eval_shape(lambda: direction.initial(method.directions.metric, x, method.dtype))
-    return vectors.size((x, x, held))
+    kept = jax.eval_shape(lambda: direction.initial(method.directions.metric, x, method.dtype))
+    return vectors.size((x, x, kept))
 
 
-def _init(problem: Problem, x: Tree) -> State:
-    return codec.encode(loop.iterate(problem, loop.initial_state(problem, x), until=0))
+def _init(problem: Problem, x: Tree) -> SolverState:
+    # One pass evaluates the start. The loop would compile the certifier too.
+    solve = loop.of_solve(problem.objective)
+    return solve.step((problem, x), solve.start((problem, x)))
 
 
-def _step(problem: Problem, monitor: Monitor | None, stored: State, iterations: Array) -> State:
-    state = resume.resumed(problem, codec.decode(stored), to_end=iterations == as_count(math.inf))
+def _step(
+    problem: Problem, monitor: Monitor | None, state: SolverState, iterations: Array
+) -> SolverState:
+    state = resume.resumed(problem, state, to_end=iterations == as_count(math.inf))
     nit = state.control.nit
     until = nit + jnp.minimum(iterations, loop.NEVER - nit)
-    return codec.encode(watching.iterate(problem, state, monitor, until))
-
-
-def _result(problem: Problem, stored: State) -> Result:
-    return loop.result(problem, codec.decode(stored))
+    return watching.iterate(problem, state, monitor, until)

@@ -1,41 +1,128 @@
-"""A `Solver`'s state: between the solver's arrays and the leaves of `x0`, as users store it."""
+"""Between the solver's own state and the `State` that a `Solver` hands out."""
 
+import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxcg.checkpoint import codec, leaves
-from jaxcg.checkpoint.layout import State
-from jaxcg.drivers.inputs.variables import Variables
+from jaxcg._vectors import Tree
+from jaxcg._xla import packing
+from jaxcg._xla.sums import join
+from jaxcg.checkpoint.migration import Leaves, by_path, migrated, under
+from jaxcg.checkpoint.state import FORMAT, FORMAT_KEY, State, split_objects
+from jaxcg.drivers.inputs.variables import Variables, as_array, read_start
+from jaxcg.drivers.options import Options
+from jaxcg.metrics.base import DENSE, DIAGONAL
 from jaxcg.solver import loop
 from jaxcg.solver.loop import Problem
+from jaxcg.solver.state import SolverState
+
+_SAME_OPTIONS = (
+    "The shapes in x0, and beta, memory, history and (with history) maxiter, must be those of the "
+    "solve that made it."
+)
 
 
-def to_stored(variables: Variables, state: State) -> State:
-    jac = variables.unpack(jax.tree.map(jnp.conj, state.jac), with_fixed=False)
-    direction, shapes = state.direction, variables.stored_apart
-    direction = leaves.parted(direction, shapes) if shapes else direction
-    return state._replace(x=variables.unpack(state.x), jac=jac, direction=direction)
+def to_stored(variables: Variables, state: SolverState) -> State:
+    x, objects = split_objects(variables.unpack(state.x))
+    jac = variables.unpack(jax.tree.map(jnp.conj, state.g), with_fixed=False)
+    vectors, shapes = (state.direction, state.undetermined), variables.stored_apart
+    direction, undetermined = _parted(vectors, shapes) if shapes else vectors
+    number = {FORMAT_KEY: jnp.full_like(state.control.nit, FORMAT)}
+    control, history = state.control, state.history
+    return State(x, jac, state.aux, direction, control, history, undetermined, objects, number)
 
 
-def from_stored(variables: Variables, problem: Problem, state: State, x: list[Array]) -> State:
-    jac = jax.tree.map(jnp.conj, variables.pack(state.jac))
-    direction, shapes = state.direction, variables.stored_apart
-    direction = leaves.packed(direction, shapes) if shapes else direction
-    state = state._replace(x=x, jac=jac, direction=direction)
-    _check_layout(problem, state)
-    return state
-
-
-def _check_layout(problem: Problem, state: State) -> None:
-    def layout(state: State) -> Any:
-        return jax.tree.map(jnp.shape, (state.direction, state.history))
-
-    fresh = jax.eval_shape(lambda: codec.encode(loop.initial_state(problem, state.x)))
-    if layout(state) != layout(fresh):
-        raise ValueError(
-            "state does not fit this Solver: beta, memory, history and (with history) maxiter must "
-            "be those of the Solver that made it."
+def from_stored(
+    options: Options, stored: State, args: tuple[Any, ...]
+) -> tuple[Variables, Problem, SolverState]:
+    if not isinstance(stored, State):
+        raise TypeError(
+            "state must come from this release's Solver.init or Solver.step. Pass a checkpoint "
+            f"through solver.upgrade(stored, x0, *args) first. Got a {type(stored).__name__}."
         )
+    variables, x = read_start(stored.x)
+    problem, x = options.problem(variables, x, args, _extent(by_path(stored.direction.memory)))
+    g = jax.tree.map(jnp.conj, variables.pack(stored.jac))
+    vectors, shapes = (stored.direction, stored.undetermined), variables.stored_apart
+    direction, undetermined = _packed(vectors, shapes) if shapes else vectors
+    state = SolverState(x, g, stored.aux, direction, stored.control, stored.history, undetermined)
+
+    fresh = jax.eval_shape(lambda: loop.initial_state(problem, x))
+    if _shapes((state.direction, state.history)) != _shapes((fresh.direction, fresh.history)):
+        raise ValueError(f"state does not fit this Solver. {_SAME_OPTIONS}")
+    if _shapes(state.aux) != _shapes(fresh.aux):
+        raise ValueError(
+            "fun's aux no longer has the shapes of the state's. Pass the state through "
+            "solver.upgrade(state, x0, *args) first."
+        )
+    return variables, problem, state
+
+
+def upgraded(options: Options, stored: Any, x0: Tree, args: tuple[Any, ...]) -> State:
+    """The stored leaves, in the structure and dtypes of a solve from `x0`."""
+    leaves, (variables, x) = migrated(stored), read_start(x0)
+    problem, x = options.problem(variables, x, args, _extent(under("direction/memory/", leaves)))
+    fresh = jax.eval_shape(lambda: to_stored(variables, loop.initial_state(problem, x)))
+    fresh = fresh._replace(x=split_objects(variables.unpack(x))[0])
+    own = by_path(fresh)
+
+    have, need = _shapes(leaves), _shapes(own)
+    # Format 1 stored the objects in `x` as leaves. They now come from `x0`.
+    objects = by_path({"x": fresh.x}).keys() - need.keys()
+    differing = {path for path, _ in have.items() ^ need.items()} - objects
+    if wrong := sorted(path for path in differing if path.partition("/")[0] != "aux"):
+        raise ValueError(
+            f"The stored state does not fit this Solver: at {wrong[0]} it has the shape "
+            f"{have.get(wrong[0])} in place of {need.get(wrong[0])}. {_SAME_OPTIONS}"
+        )
+    filled = (a if path in differing else _typed_as(a, leaves[path]) for path, a in own.items())
+    state = jax.tree.structure(fresh).unflatten(filled)
+    if not differing:
+        return state
+    problem, x = options.problem(*read_start(state.x), args)
+    return state._replace(aux=problem.objective.full(x)[2])
+
+
+def _typed_as(model: Any, leaf: Any) -> Any:
+    # NumPy arrays and keys are parts of `x0` that are not optimised.
+    as_it_is = isinstance(model, np.ndarray) or jnp.issubdtype(model.dtype, jax.dtypes.prng_key)
+    return leaf if as_it_is else as_array(leaf, model.dtype)
+
+
+def _shapes(tree: Tree) -> dict[str, tuple[int, ...]]:
+    return {path: np.shape(leaf) for path, leaf in by_path(tree).items()}
+
+
+def _extent(memory: Leaves) -> int:
+    """The `Metric.extent` of the metric that holds these leaves."""
+    if "r_inverse" in memory:
+        return np.shape(memory["r_inverse"])[-1]
+    return DENSE if "inverse_hessian" in memory else DIAGONAL if memory else 0
+
+
+# On one CPU device, and only there, the solver packs a few leaves into one array. A state keeps
+# them apart, so that it opens on any machine.
+@functools.partial(jax.jit, static_argnums=1)
+def _parted(tree: Tree, shapes: packing.Shapes) -> Tree:
+    return _map_vectors(lambda leaves: packing.split(leaves[0], shapes), tree, ndim=1)
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _packed(tree: Tree, shapes: packing.Shapes) -> Tree:
+    return _map_vectors(lambda leaves: [join(leaves)], tree, ndim=len(shapes[0]))
+
+
+def _map_vectors(change: Callable[[list[Array]], Any], tree: Tree, ndim: int) -> Tree:
+    """Vectors are the lists. One whose first leaf has more than `ndim` axes is a stack of them."""
+
+    def visit(node: Any) -> Any:
+        if not isinstance(node, list):
+            return node
+        return (jax.vmap(change) if node[0].ndim > ndim else change)(node)
+
+    return jax.tree.map(visit, tree, is_leaf=lambda node: isinstance(node, list))

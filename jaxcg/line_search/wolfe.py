@@ -120,8 +120,8 @@ class InteriorWolfe(StrongWolfe):
 
     def _settles_for(self, search: Search, value: Array) -> Array:
         # A small gradient is enough where values are noise, but a far plateau has one too.
-        gain = constant(self.c1, search) * search.step * search.origin.slope
-        return value <= search.ceiling + gain
+        decrease = constant(self.c1, search) * search.step * search.origin.slope
+        return value <= search.ceiling + decrease
 
 
 @register_options

@@ -1,4 +1,4 @@
-"""Metrics: approximations of the inverse Hessian, fixed or learnt from curvature pairs."""
+"""Metrics: approximations of the inverse Hessian, fixed or built from curvature pairs."""
 
 from jaxcg.metrics.base import Metric
 from jaxcg.metrics.bfgs import BFGS

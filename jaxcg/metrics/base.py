@@ -53,7 +53,7 @@ class Sample(NamedTuple):
 
 
 class Metric(abc.ABC):
-    """Where `reset` holds, a metric forgets what it has learnt."""
+    """Where `reset` holds, a metric forgets its curvature pairs."""
 
     # Whether `−apply(g)` has the length of a Newton step, so that a search should try α = 1.
     is_quasi_newton: ClassVar[bool] = False

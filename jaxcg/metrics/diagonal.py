@@ -1,11 +1,12 @@
-"""A learnt scale for each variable, for CG.
+"""A diagonal preconditioner for CG, fitted to the curvature pairs.
 
-New weights are judged on a step that had no part in them. A change costs CG its conjugacy, so they
-must remove a larger factor of the misfit than they leave.
+New weights are judged on a step that had no part in them, by the condition estimate of
+`weights.py`. A change costs CG its conjugacy, so they must divide that estimate by a larger factor
+than they leave.
 
-Weights that come to fit worse than none were chasing something that passes, such as a front. They
-are dropped, and the next must gain more. So must the next after many changes, since weights can
-also chase the zigzag that their own restarts cause.
+Weights that come to fit worse than none were following something that passes, such as a front. They
+are dropped, and the next must improve the estimate by more. So must the next after many changes,
+since weights can also follow the zigzag that their own restarts cause.
 
 Near the edge of the domain, curvature changes too fast to average. So a step that the edge has
 blocked is reviewed at once, and both proposes the weights and judges them.
@@ -35,23 +36,23 @@ _DECAY = 0.9  # per sample, of the sums of squares
 _LARGEST_CHANGE = 10.0  # of a weight in one review
 _LIFETIME = 256  # iterations; weights shape the steps that judge them, so bad ones can persist
 _MANY_CHANGES = 16
-_WARY_GAIN = 8.0  # in place of `weights.LEAST_GAIN`
-_ROUNDING = 0.01  # misfits this close count as equal
+_CAUTIOUS_IMPROVEMENT = 8.0  # in place of `weights.LEAST_IMPROVEMENT`
+_ROUNDING = 0.01  # condition estimates this close count as equal
 
 
-class Tenure(NamedTuple):
-    """The record of the present weights."""
+class Adoption(NamedTuple):
+    """When the present weights were adopted, and what it takes to replace them."""
 
     age: Array  # in iterations
     changes: Array  # since the last drop, or since they were last too many
-    wary: Array  # whether the next weights must gain more
+    cautious: Array  # whether the next weights need `_CAUTIOUS_IMPROVEMENT`
 
 
 class Scales(NamedTuple):
     weights: Tree
     ss: Tree  # decaying sums of `s² / s·y`
     yy: Tree
-    tenure: Tenure
+    adoption: Adoption
 
 
 @jax.tree_util.register_dataclass
@@ -61,34 +62,38 @@ class Diagonal(Metric):
 
     def init(self, x: Tree, dtype: jnp.dtype) -> Scales:
         zeros = jax.tree.map(lambda leaf: jnp.zeros_like(vectors.widen(leaf).real), x)
-        tenure = Tenure(jnp.int32(0), jnp.int32(0), jnp.asarray(False))
-        return Scales(jax.tree.map(jnp.ones_like, zeros), zeros, zeros, tenure)
+        adoption = Adoption(jnp.int32(0), jnp.int32(0), jnp.asarray(False))
+        return Scales(jax.tree.map(jnp.ones_like, zeros), zeros, zeros, adoption)
 
     def apply(self, memory: Scales, g: Tree) -> Tree:
         return vectors.product(memory.weights, g)
 
     def sample(self, memory: Scales, sample: Sample, reset: Array) -> Scales:
         urgent = reset | sample.blocked
-        age, share, samples, reviews = _schedule(memory.tenure.age, urgent, sample.moves, sample.sy)
+        age, share, samples, reviews = _schedule(
+            memory.adoption.age, urgent, sample.moves, sample.sy
+        )
 
         def squares() -> tuple[Tree, Tree]:
             both = weights.squares(share, tuple(sample.pair()))
             return jax.tree.map(lambda leaf: jnp.where(share > 0, leaf, 0), both)
 
         def take_in(old: Scales) -> Scales:
-            reviewed, tenure = only_if(
+            reviewed, adoption = only_if(
                 reviews,
                 lambda _: _review(old, squares(), reset, sample.blocked),
-                (old.weights, old.tenure),
+                (old.weights, old.adoption),
             )
-            decay = buffers.after(tenure.age, _DECAY, 0.0)
+            decay = buffers.after(adoption.age, _DECAY, 0.0)
             ss, yy = vectors.combine(decay, (old.ss, old.yy), 1, squares())
-            return Scales(reviewed, ss, yy, tenure)
+            return Scales(reviewed, ss, yy, adoption)
 
-        return only_if(samples, take_in, memory._replace(tenure=memory.tenure._replace(age=age)))
+        return only_if(
+            samples, take_in, memory._replace(adoption=memory.adoption._replace(age=age))
+        )
 
     def breaks_conjugacy(self, memory: Scales) -> Array:
-        return memory.tenure.age == 0
+        return memory.adoption.age == 0
 
     @property
     def extent(self) -> int:
@@ -110,9 +115,9 @@ def _schedule(age: Array, urgent: Array, moves: Array, sy: Array) -> tuple[Array
 
 def _review(
     old: Scales, newest: tuple[Tree, Tree], reset: Array, blocked: Array
-) -> tuple[Tree, Tenure]:
+) -> tuple[Tree, Adoption]:
     """Adopt new weights, drop the old ones, or keep them."""
-    sws, ywy, ss, yy = _misfit_factors(old.weights, *newest)
+    sws, ywy, ss, yy = _condition_factors(old.weights, *newest)
 
     def propose(weight: Array, ss: Array, yy: Array) -> Array:
         # At the level of the old weights, and in range at any scale of the function.
@@ -120,31 +125,31 @@ def _review(
         return jnp.clip(new, weight / _LARGEST_CHANGE, weight * _LARGEST_CHANGE)
 
     proposed = jax.tree.map(propose, old.weights, *select(blocked, newest, (old.ss, old.yy)))
-    new_sws, new_ywy, *_ = _misfit_factors(proposed, *newest)
-    misfit, left, unweighted = sws * ywy, new_sws * new_ywy, ss * yy
-    least_gain = jnp.where(old.tenure.wary, _WARY_GAIN, weights.LEAST_GAIN)
-    adopt = ~reset & (misfit > left * jnp.maximum(left, least_gain))
-    harmful = ~(misfit <= (1 + _ROUNDING) * unweighted)
-    expired = (old.tenure.age > _LIFETIME) & (misfit < (1 - _ROUNDING) * unweighted)
+    new_sws, new_ywy, *_ = _condition_factors(proposed, *newest)
+    condition, left, unweighted = sws * ywy, new_sws * new_ywy, ss * yy
+    least = jnp.where(old.adoption.cautious, _CAUTIOUS_IMPROVEMENT, weights.LEAST_IMPROVEMENT)
+    adopt = ~reset & (condition > left * jnp.maximum(left, least))
+    harmful = ~(condition <= (1 + _ROUNDING) * unweighted)
+    expired = (old.adoption.age > _LIFETIME) & (condition < (1 - _ROUNDING) * unweighted)
     drop = harmful | reset | expired
 
-    # Only their ratios matter, so their level would drift. It is held to that of no weights.
+    # Only their ratios matter, so their level would drift. It is kept at that of no weights.
     proposed = vectors.scale(jnp.sqrt(new_sws / ss) * jnp.sqrt(yy / new_ywy), proposed)
     kept = select(drop, jax.tree.map(jnp.ones_like, proposed), old.weights)
-    return select(adopt, proposed, kept), _after_review(old.tenure, adopt, drop, harmful)
+    return select(adopt, proposed, kept), _after_review(old.adoption, adopt, drop, harmful)
 
 
 @one_kernel
-def _after_review(old: Tenure, adopt: Array, drop: Array, harmful: Array) -> Tenure:
+def _after_review(old: Adoption, adopt: Array, drop: Array, harmful: Array) -> Adoption:
     many = old.changes + 1 == _MANY_CHANGES
-    return Tenure(
+    return Adoption(
         age=jnp.where(adopt | drop, 0, old.age),
         changes=first((adopt & ~many, old.changes + 1), (adopt | drop, 0), default=old.changes),
-        wary=jnp.where(adopt, many, old.wary | harmful),
+        cautious=jnp.where(adopt, many, old.cautious | harmful),
     )
 
 
-def _misfit_factors(scales: Tree, ss: Tree, yy: Tree) -> list[Array]:
+def _condition_factors(scales: Tree, ss: Tree, yy: Tree) -> list[Array]:
     """`s·W⁻¹s` and `y·Wy`, then `s·s` and `y·y`, for squares that were divided by `s·y`."""
     return vectors.totals(
         lambda w, ss, yy: [ss / w, yy * w, ss, yy], scales, ss, yy, dtype=vectors.scalar_dtype(ss)

@@ -161,8 +161,9 @@ def _fitted_diagonal(ring: Ring, long_memory: bool) -> Operator:
     s_total, y_total, level = vectors.totals(
         lambda w, ss, yy: [ss, yy, yy * w], fitted, ss, yy, dtype=count.dtype
     )
-    gain = s_total * y_total / (level * level)  # of the misfit, whose two factors are equal
-    adopt = (count >= _FEWEST_PAIRS_TO_FIT) & (gain > jnp.maximum(level, weights.LEAST_GAIN))
+    # Under these weights, both factors of the condition estimate equal `level`.
+    improves = s_total * y_total / (level * level) > jnp.maximum(level, weights.LEAST_IMPROVEMENT)
+    adopt = (count >= _FEWEST_PAIRS_TO_FIT) & improves
 
     if long_memory:
         factor, even = jnp.ones_like(level), weights.fit(s_total, y_total, otherwise=1)

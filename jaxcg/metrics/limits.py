@@ -7,19 +7,17 @@ from jaxcg._control import is_split
 from jaxcg._vectors import Operator, Tree
 
 _FEWEST_KEPT = 1000
-# A checkpoint opens only with the shapes that it was saved with. Beyond this many pairs, the
-# pairs × pairs matrix alone is too large for there to be one.
-_MOST_CHECKPOINTED = 30_000
 _ORDINARY = 100  # pairs, which are never refused: the machine is the user's to judge
 _MOST_NUMBERS = 2**32  # per device
 _MOST_DENSE = 2**15  # variables, whose matrix takes 8 GB in float64
 
 
-def pairs_kept(memory: int, n: int, checkpointed: bool) -> int:
-    """`memory`, without pairs that `n` real variables have no use for. Raises if it cannot fit."""
-    pairs = int(memory)
-    if not checkpointed or pairs > _MOST_CHECKPOINTED:
-        pairs = min(pairs, max(2 * n, _FEWEST_KEPT))
+def pairs_kept(memory: int, n: int, stored: int | None = None) -> int:
+    """`memory`, without pairs that `n` real variables have no use for. Raises if it cannot fit.
+
+    A state that has `stored` all those pairs keeps them.
+    """
+    pairs = int(memory if memory == stored else min(memory, max(2 * n, _FEWEST_KEPT)))
     numbers, limit = pairs * (2 * n + pairs), _MOST_NUMBERS * jax.device_count()
     if pairs > _ORDINARY and numbers > limit:
         raise ValueError(

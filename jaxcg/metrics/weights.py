@@ -1,7 +1,9 @@
 """Fitting a diagonal to curvature pairs, as both `Diagonal` and L-BFGS do.
 
-The weights `√(Σs² / Σy²)` are the inverse Hessian, if that is diagonal. They are judged by the
-misfit `(s·W⁻¹s)(y·Wy) / (s·y)²`, which is 1 if `Wy` is parallel to `s`, and which they minimise.
+The weights `W = √(Σs² / Σy²)` are the inverse Hessian, if that is diagonal. They minimise
+`(s·W⁻¹s)(y·Wy) / (s·y)²`, the ratio of Oren's two scales, and are judged by it. It is 1 if `Wy` is
+parallel to `s`. By Kantorovich's inequality it is at most the condition number of the Hessian as
+`W` scales it, so it is called the condition estimate here.
 """
 
 import jax
@@ -11,7 +13,7 @@ from jax import Array
 from jaxcg import _vectors as vectors
 from jaxcg._vectors import Tree
 
-LEAST_GAIN = 2.0  # the factor by which new weights must cut the misfit; less is chance
+LEAST_IMPROVEMENT = 2.0  # the factor by which new weights must cut that estimate; less is chance
 
 
 def squares(factor: Array, v: Tree) -> Tree:

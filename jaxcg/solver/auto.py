@@ -14,6 +14,7 @@ from jaxcg.line_search import find_search
 from jaxcg.line_search.base import LineSearch
 from jaxcg.line_search.wolfe import InteriorWolfe, StrongWolfe, Wolfe
 from jaxcg.metrics import BFGS, LBFGS, Diagonal, Identity, Metric, Preconditioner
+from jaxcg.metrics.base import DENSE, DIAGONAL
 from jaxcg.metrics.limits import can_be_dense, check_dense, pairs_kept
 from jaxcg.rules import RULES, find_rule, formula
 from jaxcg.rules.classical import dy
@@ -29,15 +30,18 @@ Memory: TypeAlias = int | Literal["auto", "dense"] | None
 # Choosing by cost. These were set on the design half of the benchmark of real models.
 _BUDGET = 2**23  # numbers that a metric may hold, which is 64 MB in float64
 _WORK_PER_PAIR = 4  # for each variable, so that the pairs cost about what the objective does
-_FEWEST_PAIRS, _MOST_PAIRS = 16, 128  # fewer gain too little on a diagonal, and more on these
+_FEWEST_PAIRS, _MOST_PAIRS = 16, 128  # fewer barely beat a diagonal, and more barely help
 _FULL_MEMORY = 1000  # pairs at most, where there is one for each variable
 _ALWAYS_DENSE = 31  # variables, whose matrix costs less than the rest of a pass
-# Choosing by size. Stored layouts fix these.
-_MOST_DENSE = 200  # variables
+# Choosing by size.
+_MOST_DENSE = 200  # variables, under constraints
 _MOST_WITH_MEMORY = 500_000  # up to sixteen vectors
 _SMALL_PAIRS = 20  # in place of a dense matrix
 _BOUNDED_PAIRS = 8
 _OPTAX_PAIRS = 10  # as `optax.lbfgs` holds
+# The certifier's CG. It may work for about as long as a compile takes. Without rounding, one step
+# for each variable would end it.
+_CERTIFYING_WORK, _STEPS_PER_VARIABLE, _FEWEST_PRODUCTS = 2**30, 10, 100
 
 # A published rule needs a near-exact search for conjugacy. "auto" gets exact steps for free where
 # they matter, on quadratic lines, and a quasi-Newton direction needs none.
@@ -72,31 +76,37 @@ def choose_directions(
     dtype: jnp.dtype,
     preconditioner: Operator | None = None,
     bounded: bool = False,
-    checkpointed: bool = True,
     work: float = 0,
     constrained: bool = False,
+    stored: int | None = None,
 ) -> Directions:
-    """`work` is what one evaluation costs. A named rule gets only the memory that is asked for."""
+    """A named rule gets only the memory that is asked for.
+
+    `work` is what one evaluation costs. `stored` is the `Metric.extent` of a solve in progress,
+    which keeps its metric even if that cost has changed.
+    """
     n = vectors.real_size(x)
     metric: Metric = Identity() if preconditioner is None else Preconditioner(preconditioner)
     if memory == "dense":
         check_dense(x, preconditioner)
         metric = BFGS()
     elif memory and memory != "auto":
-        metric = LBFGS(preconditioner, pairs_kept(memory, n, checkpointed), not is_auto(beta))
+        metric = LBFGS(preconditioner, pairs_kept(memory, n, stored), not is_auto(beta))
     if not is_auto(beta):
         rule = find_rule(beta, "beta")
         named = any(rule is known for known in RULES.values())
-        held = formula.built_in(rule) if named else formula.traced(rule, dtype)
-        return Directions(held, in_dtype(restart or own_restart(rule), dtype), metric)
+        coefficients = formula.built_in(rule) if named else formula.traced(rule, dtype)
+        return Directions(coefficients, in_dtype(restart or own_restart(rule), dtype), metric)
 
-    # A penalty is stiff in many directions, which a whole matrix learns several times sooner.
-    stiff = constrained and memory in (None, "auto") and n <= _MOST_DENSE
-    bounded |= constrained  # CG would restart in every round
-    if (memory is None and checkpointed) or stiff:
-        metric = _by_size(x, preconditioner, bounded) or metric
-    elif memory in (None, "auto"):
-        metric = _by_cost(x, preconditioner, bounded, work) or metric
+    if memory in (None, "auto"):
+        if stored is not None:
+            metric = _of_extent(stored, x, preconditioner) or metric
+        elif constrained and n <= _MOST_DENSE:
+            # A penalty is stiff in many directions, which a matrix learns several times sooner.
+            metric = _dense(x, preconditioner)
+        else:
+            # CG would restart in every outer iteration, as it does at every bound.
+            metric = _by_cost(x, preconditioner, bounded or constrained, work) or metric
     rule = (
         None if metric.is_quasi_newton else formula.built_in(hz6 if restart else _hz6_with_restarts)
     )
@@ -121,11 +131,17 @@ def choose_search(
 def choose_interpolation(
     search: LineSearch, directions: Directions, restart: Restart | None, space: Space, eps: float
 ) -> Interpolation:
-    # CG cannot do without exact steps. Among bounds, a quasi-Newton method gains nothing by them.
+    # CG cannot do without exact steps. Among bounds, they do not help a quasi-Newton method.
     needless = directions.rule is None and isinstance(space, Box)
     if needless or not space.is_straight or not isinstance(search, InteriorWolfe):
         return Interpolation()
     return OnQuadratics(eps, for_cg=restart is None and directions.rule is not None)
+
+
+def products_afforded(n: int, work: float) -> int:
+    """How many steps a run of the certifier's CG may take, however short the descent was."""
+    affordable = min(_CERTIFYING_WORK / max(work, n, 1), _STEPS_PER_VARIABLE * n)
+    return int(max(affordable, _FEWEST_PRODUCTS))
 
 
 def optax_memory(beta: str | Rule, memory: Memory, has_search: bool) -> Memory:
@@ -140,7 +156,7 @@ def _by_cost(x: Tree, preconditioner: Operator | None, bounded: bool, work: floa
     """As many pairs as the objective pays for."""
     n = vectors.real_size(x)
     if n <= _ALWAYS_DENSE:
-        return _by_size(x, preconditioner, bounded)
+        return _dense(x, preconditioner)
     pairs = min(work / (_WORK_PER_PAIR * n), _BUDGET / (2 * n))
     if pairs >= n:  # these learn what a matrix would, and the variables' units as well
         return LBFGS(preconditioner, min(n, _FULL_MEMORY), under_rule=False)
@@ -150,10 +166,15 @@ def _by_cost(x: Tree, preconditioner: Operator | None, bounded: bool, work: floa
     return LBFGS(preconditioner, 2 ** int(math.log2(min(pairs, _MOST_PAIRS))), under_rule=False)
 
 
-def _by_size(x: Tree, preconditioner: Operator | None, bounded: bool) -> Metric | None:
-    n = vectors.real_size(x)
-    if n > _MOST_DENSE:
-        return _cheapest(n, preconditioner, bounded)
+def _of_extent(extent: int, x: Tree, preconditioner: Operator | None) -> Metric | None:
+    if extent > 0:
+        return LBFGS(preconditioner, extent, under_rule=False)
+    if extent == DENSE:
+        return _dense(x, preconditioner)
+    return Diagonal() if extent == DIAGONAL and preconditioner is None else None
+
+
+def _dense(x: Tree, preconditioner: Operator | None) -> Metric:
     dense = can_be_dense(x, preconditioner)
     return BFGS() if dense else LBFGS(preconditioner, _SMALL_PAIRS, under_rule=False)
 

@@ -20,13 +20,14 @@ from jaxcg.solver.state import Control, Phase
 from jaxcg.solver.status import Status
 from jaxcg.solver.trial import Trial
 
-_CORNER_SLOPE = 0.9  # of the origin's: the curvature condition with Nocedal and Wright's loose c2
+_BREAKPOINT_SLOPE = (
+    0.9  # of the origin's: the curvature condition with Nocedal and Wright's loose c2
+)
 
 
 class Decision(NamedTuple):
     moves: Array  # whether the trial, or a jump from it, becomes the iterate
     goes_back: Array  # whether it shows that the iterate is lost
-    checks: Array  # whether the termination test is to name the next point
     blocked: Array  # whether the edge of the domain cut its search short
     ratio: Array  # this and the next are the jump's
     error: Array
@@ -46,10 +47,11 @@ def initial(policy: Policy, valid: Array | bool, entered: Array | bool) -> Contr
         nit=count,
         nfev=count,
         njev=count,
+        nhev=count,
         status=jnp.where(valid, at_start, jnp.int32(Status.INVALID_BOUNDS)),
         phase=jnp.int32(Phase.ADOPT),
         search=searches.begin(zero, zero, zero, zero, zero, count),
-        after_check=jnp.asarray(False),
+        after_certifier=jnp.asarray(False),
         progress=progress.initial(dtype),
         estimate=interpolation.initial(dtype),
         test=policy.termination.init(dtype),
@@ -76,11 +78,10 @@ def decide(
     after = select(active, policy.limits.apply(after), before)
 
     step = _summary(before, after, jump, policy.n)
-    searched = before.is_in(Phase.SEARCH) & ~before.after_check
+    searched = before.is_in(Phase.SEARCH) & ~before.after_certifier
     return Decision(
         moves=moves & active,
         goes_back=active & lost,
-        checks=active & after.is_in(Phase.CHECK),
         blocked=searched & searches.has_met_edge(before.search),
         ratio=jump.ratio,
         error=jump.error,
@@ -108,16 +109,17 @@ def _stay(policy: Policy, control: Control, trial: Trial) -> tuple[Array, Contro
     taken, phase, search = searching.judge(
         policy.line_search, control.phase, control.search, trial, overrule
     )
-    searched = control._replace(phase=phase, search=search)
-    return taken, select(control.is_in(Phase.CHECK), control, searched)
+    return taken, control._replace(phase=phase, search=search)
 
 
 def _overrule(policy: Policy, control: Control, trial: Trial, judged: Search) -> Search:
     """The cases in which the solver ends a search that would go on."""
     search = control.search
     best = (judged.best_step == search.step) & trial.has_gradient
-    # At a corner the slope may jump over the range that the search wants.
-    wanted = best & trial.is_past_corner & (trial.slope >= _CORNER_SLOPE * search.origin.slope)
+    # At a breakpoint the slope may jump over the range that the search wants.
+    wanted = (
+        best & trial.is_past_breakpoint & (trial.slope >= _BREAKPOINT_SLOPE * search.origin.slope)
+    )
     wanted |= best & ~policy.limits.has_evaluations(control, 1)
     wanted |= trial.meets_threshold & policy.line_search._settles_for(search, trial.value)
     judged = policy.interpolation.cut_short(control, judged)
@@ -125,7 +127,7 @@ def _overrule(policy: Policy, control: Control, trial: Trial, judged: Search) ->
 
 
 def _arrive(policy: Policy, control: Control, jump: Jump) -> Control:
-    """The control at a new iterate, from which comes a search, a check or nothing."""
+    """The control at a new iterate, from which comes a search, the certifier or nothing."""
     trial, interpolated = jump.trial, jump.ratio != 1
     records = progress.after_move(
         control, trial, policy.n, policy.precision, policy.termination.pace
@@ -133,17 +135,17 @@ def _arrive(policy: Policy, control: Control, jump: Jump) -> Control:
     verdict = policy.termination.at_iterate(control, trial, policy.n, records)
     status = progress.status(control, trial, policy.n, records, verdict.status)
     ends = status != int(Status.RUNNING)
-    checks = verdict.checks & ~ends
+    certifies = verdict.certifies & ~ends
     # An interpolated point is evaluated before anything is concluded from it.
-    doubtful = interpolated & (checks | ends)
+    doubtful = interpolated & (certifies | ends)
 
     highest = jnp.where(interpolated, control.value, trial.value)
     control = control._replace(
         value=trial.value,
         nit=control.nit + jnp.int32(control.search.step > 0),
         status=jnp.where(doubtful, control.status, status),
-        phase=first((doubtful, Phase.ADOPT), (checks, Phase.CHECK), default=int(Phase.SEARCH)),
-        after_check=jnp.asarray(False),
+        phase=first((doubtful, Phase.ADOPT), (certifies, Phase.CERTIFY), default=int(Phase.SEARCH)),
+        after_certifier=jnp.asarray(False),
         progress=records,
         estimate=jump.estimate,
         test=verdict.test,
@@ -155,14 +157,14 @@ def _arrive(policy: Policy, control: Control, jump: Jump) -> Control:
 
 def _summary(before: Control, after: Control, jump: Jump, n: Array) -> StepSummary:
     adopted = before.is_in(Phase.ADOPT)
-    # A search from interpolated values may fail through no fault of the metric. If a check comes
-    # next, the metric is kept until that has used it.
+    # A search from interpolated values may fail through no fault of the metric. If the certifier
+    # comes next, the metric is kept until that has used it.
     discredited = adopted & ~before.interpolated
-    discredited |= before.after_check & (before.progress.failures > 0)
+    discredited |= before.after_certifier & (before.progress.failures > 0)
     return StepSummary(
         step=jump.ratio * before.search.step,
         slope=jump.trial.slope,
         scale=vectors.safe_scale(jump.trial.g_sum / n),
-        restart=adopted | before.after_check | jump.trial.is_past_corner | jump.stale,
-        reset=discredited & ~after.is_in(Phase.CHECK),
+        restart=adopted | before.after_certifier | jump.trial.is_past_breakpoint | jump.stale,
+        reset=discredited & ~after.is_in(Phase.CERTIFY),
     )

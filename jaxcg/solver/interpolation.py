@@ -29,11 +29,11 @@ from jaxcg.solver.trial import Trial
 # Chosen on half of CUTEst and on synthetic models.
 _MOST_DRIFT = 50  # on an ill-conditioned quadratic, CG suffers from errors far below the gradient
 _MOST_TRIALS = 6  # from an interpolated origin, which may be too wrong for any step to be accepted
-_MISFIT = 1e-3  # allowed, as a share of the predicted decrease
-_CG_MISFIT, _MOST_CG_MISFIT = 3e-3, 0.1  # the same for CG
+_DEVIATION = 1e-3  # allowed, as a share of the predicted decrease
+_CG_DEVIATION, _MOST_CG_DEVIATION = 3e-3, 0.1  # the same for CG
 _LEAST_QUASI_NEWTON_SHARE = 1e-3
 _ERROR_MARGIN = 10  # a gradient within this many times its error has cancelled
-_STALE_GAIN = 0.03  # of the worst misfit
+_STALE_DECREASE = 0.03  # of the worst deviation
 
 
 class Jump(NamedTuple):
@@ -97,20 +97,20 @@ class OnQuadratics(Interpolation):
 
     def jump(self, limits: Limits, control: Control, trial: Trial, age: Array) -> Jump:
         search, old = control.search, control.estimate
-        decrease, misfit = -search.step * search.origin.slope, _misfit(search, trial)
+        decrease, deviation = -search.step * search.origin.slope, _deviation(search, trial)
         secant = search.origin.slope / (search.origin.slope - trial.slope)
         # Interpolating passes on `1 − ratio` of the old gradient's error, and adds some of its own.
         drift = jnp.abs(1 - secant) * old.drift + secant
         may_end = trial.meets_threshold | (control.nit + 1 >= limits.maxiter)
         may_end |= ~limits.has_evaluations(control, 2)
         further = jnp.maximum(secant - 1, 0) * search.step
-        is_straight = ~trial.is_past_corner & (further * jnp.sqrt(trial.nearness) < 1)
+        is_straight = ~trial.is_past_breakpoint & (further * jnp.sqrt(trial.nearness) < 1)
         if trial.longest is not None:
             is_straight &= secant * search.step <= trial.longest
         jumps = (
             control.is_in(Phase.SEARCH)
-            & ~(old.abandoned | control.after_check | may_end)
-            & (misfit <= self._allowed_misfit(secant) * decrease)
+            & ~(old.abandoned | control.after_certifier | may_end)
+            & (deviation <= self._allowed_deviation(secant) * decrease)
             & (secant > self._least_share)
             & (secant != 1)
             & ((secant < 1) | ~has_met_edge(search))
@@ -128,12 +128,12 @@ class OnQuadratics(Interpolation):
             return Jump(ratio, there, estimate, jnp.zeros_like(ratio), jnp.asarray(False))
 
         # After steps on which the function was not quadratic, CG converges only linearly even where
-        # it is. Powell's test does not notice, but the values do. A quadratic has no misfit, so
+        # it is. Powell's test does not notice, but the values do. A quadratic has no deviation, so
         # linear CG is never interrupted.
-        worst = jnp.maximum(misfit, jnp.where(age > 0, old.worst_misfit, 0))
-        stale = ratio * decrease < _STALE_GAIN * worst
-        error = 6 * ratio * jnp.abs(1 - ratio) * (misfit / decrease)  # if the line is a cubic
-        return Jump(ratio, there, estimate._replace(worst_misfit=worst), error, stale)
+        worst = jnp.maximum(deviation, jnp.where(age > 0, old.worst_deviation, 0))
+        stale = ratio * decrease < _STALE_DECREASE * worst
+        error = 6 * ratio * jnp.abs(1 - ratio) * (deviation / decrease)  # if the line is a cubic
+        return Jump(ratio, there, estimate._replace(worst_deviation=worst), error, stale)
 
     def onward(self, ratio: Array, old: Tree, new: Tree) -> Tree:
         def between(old: Array, new: Array) -> Array:
@@ -156,17 +156,17 @@ class OnQuadratics(Interpolation):
         # Evaluating the gradient afresh restarts CG, while BFGS loses nothing.
         return max(self.eps**0.25, 0 if self.for_cg else _LEAST_QUASI_NEWTON_SHARE)
 
-    def _allowed_misfit(self, secant: Array) -> Array:
+    def _allowed_deviation(self, secant: Array) -> Array:
         if not self.for_cg:
-            return _MISFIT * jnp.minimum(secant, 1 / secant**2)
+            return _DEVIATION * jnp.minimum(secant, 1 / secant**2)
         # CG wants exact steps, and a trial near the minimiser asks little of the parabola.
         nearness = jnp.minimum(secant, 1 / secant) / jnp.abs(1 - secant)
-        return jnp.minimum(_CG_MISFIT * nearness, _MOST_CG_MISFIT)
+        return jnp.minimum(_CG_DEVIATION * nearness, _MOST_CG_DEVIATION)
 
 
 def initial(dtype: jnp.dtype) -> Estimate:
     zero = jnp.zeros((), dtype)
-    return Estimate(drift=zero, abandoned=jnp.asarray(False), worst_misfit=zero)
+    return Estimate(drift=zero, abandoned=jnp.asarray(False), worst_deviation=zero)
 
 
 def is_lost(control: Control, iterate: Trial) -> Array:
@@ -176,7 +176,7 @@ def is_lost(control: Control, iterate: Trial) -> Array:
     )
 
 
-def _misfit(search: Search, trial: Trial) -> Array:
+def _deviation(search: Search, trial: Trial) -> Array:
     """How far the trial's value is from that of the parabola with the two slopes, beyond noise."""
     change = search.step * (search.origin.slope + trial.slope) / 2
     return jnp.maximum(jnp.abs(trial.value - search.origin.value - change) - search.noise, 0)

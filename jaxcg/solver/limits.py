@@ -19,6 +19,9 @@ class Limits(NamedTuple):
         """Whether this many more are allowed."""
         return jnp.asarray(self.maxfev is None or control.nfev + count <= self.maxfev)
 
+    def evaluations_left(self, control: Control) -> Array:
+        return (jnp.iinfo(jnp.int32).max if self.maxfev is None else self.maxfev) - control.nfev
+
     def apply(self, control: Control) -> Control:
         """End the solve at a limit, keeping back the evaluations that its point still needs."""
         searching = control.running & control.is_in(Phase.SEARCH)

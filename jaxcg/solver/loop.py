@@ -5,18 +5,18 @@ import dataclasses
 import jax
 import jax.numpy as jnp
 import optax
-from jax import Array, lax
+from jax import Array
 
-from jaxcg._control import lane_max, like, on_mesh_of, when
+from jaxcg._control import like, on_mesh_of, when
+from jaxcg._precision import epsilon
 from jaxcg._vectors import Tree
-from jaxcg.solver import history, searching, step
+from jaxcg._xla import lanes
+from jaxcg.solver import certifying, history, searching, step
 from jaxcg.solver.messages import Report
 from jaxcg.solver.method import Method
 from jaxcg.solver.objective import Objective
-from jaxcg.solver.precision import epsilon
 from jaxcg.solver.result import Result
 from jaxcg.solver.state import Control, Phase, SolverState
-from jaxcg.solver.status import Status
 from jaxcg.solver.trial import Evaluation
 
 NEVER = jnp.iinfo(jnp.int32).max
@@ -34,21 +34,36 @@ def initial_state(problem: Problem, x0: Tree) -> SolverState:
     return step.initial_state(problem.method, x0, aux)
 
 
+def of_solve(objective: Objective, until: Array | int = NEVER) -> lanes.Loop:
+    """To the end, or until iteration `until` is complete. Its inputs are the problem and `x0`."""
+
+    def descend(inputs: tuple[Problem, Tree], state: SolverState) -> SolverState:
+        problem, x0 = inputs
+        return one_pass(on_mesh_of(x0, problem), state, is_descending(state.control, until), x0)[0]
+
+    return lanes.Loop(
+        start=lambda inputs: initial_state(*inputs),
+        is_stepping=lambda state: is_descending(state.control, until),
+        step=descend,
+        is_waiting=lambda state: state.control.is_waiting,
+        review=lambda inputs, state: certified(on_mesh_of(state.x, inputs[0]), state),
+        finish=lambda inputs, state: result(inputs[0], state),
+        calls_host=objective.full.has_effects,
+    )
+
+
 def iterate(problem: Problem, state: SolverState, until: Array | int = NEVER) -> SolverState:
-    """Run to the end, or until iteration `until` is complete."""
-    problem, entry = on_mesh_of(state.x, problem), state.x
-
-    def body(state: SolverState) -> SolverState:
-        return one_pass(problem, state, is_going(state.control, until), entry)[0]
-
-    # Lanes of a vmap leave together. Otherwise JAX would hold each finished lane still with a
-    # further pass over the whole state.
-    return lax.while_loop(lambda state: lane_max(is_going(state.control, until)), body, state)
+    return lanes.to_the_end(of_solve(problem.objective, until), (problem, state.x), state)
 
 
-def is_going(control: Control, until: Array | int) -> Array:
-    """A solve pauses only where a search is about to begin."""
-    return control.running & ((control.nit < until) | ~control.is_in(Phase.SEARCH))
+def is_descending(control: Control, until: Array | int) -> Array:
+    """Whether a pass is due. A solve pauses only where a search is about to begin."""
+    may_search = control.is_in(Phase.SEARCH) & (control.nit < until)
+    return control.running & (may_search | control.is_in(Phase.ADOPT))
+
+
+def certified(problem: Problem, state: SolverState) -> SolverState:
+    return certifying.certified(problem.method, problem.objective.for_certifier(state.x), state)
 
 
 def one_pass(
@@ -79,6 +94,7 @@ def result(problem: Problem, state: SolverState) -> Result:
         nit=control.nit,
         nfev=control.nfev,
         njev=control.njev,
+        nhev=control.nhev,
         status=control.status,
         success=policy.termination.is_success(control.status),
         history=None if state.history is None else history.padded(state.history, control.nit),
@@ -90,30 +106,30 @@ def result(problem: Problem, state: SolverState) -> Result:
 def _report(method: Method, state: SolverState) -> Report:
     control, search = state.control, state.control.search
     # The next search's first trial is the solver's best guess at Newton's step.
-    gain = jnp.abs(search.origin.slope * search.step) / 2
+    decrease = jnp.abs(search.origin.slope * search.step) / 2
     rounding = epsilon(method.policy.precision) * jnp.abs(control.value)
     figures = (
         step.gradient_norm(method, state.x, state.g),
-        gain,
+        decrease,
         jnp.maximum(control.progress.noise, rounding),
     )
-    cause = method.policy.termination.cause(control.test).astype(gain.dtype)
-    checked = control.is_in(Phase.CHECK) & (control.status != int(Status.MAX_EVALUATIONS))
-    loose = jax.tree.map(lambda d: checked & (d == 1), state.direction.d)
+    cause = method.policy.termination.cause(control.test).astype(decrease.dtype)
     extent = method.directions.metric.extent
-    return Report(jnp.pad(jnp.stack([*figures, cause]), (0, 1), constant_values=extent), loose)
+    return Report(
+        jnp.pad(jnp.stack([*figures, cause]), (0, 1), constant_values=extent), state.undetermined
+    )
 
 
 def _newton_first(problem: Problem, state: SolverState, active: Array) -> Control:
-    """For a search that starts from Newton's step. The product counts as an evaluation."""
-    control, curvature = state.control, problem.objective.curvature
-    if curvature is None:
+    """For a search that starts from Newton's step."""
+    control, objective = state.control, problem.objective
+    if not objective.newton_first:
         return control
 
     def aim(control: Control) -> Control:
-        search = searching.from_newton_step(control.search, curvature(state.x, state.direction.d))
-        return control._replace(search=search, nfev=control.nfev + 1, njev=control.njev + 1)
+        curvature = objective.curvature(state.x, state.direction.d, problem.method.dtype)
+        search = searching.from_newton_step(control.search, curvature)
+        return control._replace(search=search, nhev=control.nhev + 1)
 
     new_search = active & control.is_in(Phase.SEARCH) & (control.search.trials == 0)
-    # One each for the product, the trial and the search's best step.
-    return when(new_search & problem.method.policy.limits.has_evaluations(control, 3), aim, control)
+    return when(new_search, aim, control)

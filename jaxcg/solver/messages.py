@@ -31,7 +31,7 @@ _HEADLINES = {
         "Invalid bounds, l1 or constraints: a limit is NaN, lower exceeds upper, or a weight is "
         "negative or not finite."
     ),
-    Status.FTOL_REACHED: "Converged as far as ftol asks: the last iteration gained less.",
+    Status.FTOL_REACHED: "Converged as far as ftol asks: the last decrease was smaller.",
     Status.XTOL_REACHED: "Converged as far as xtol asks: the last iteration moved less.",
     Status.OFF_MANIFOLD: (
         "x0 cannot be put on the manifold: it is zero, of too low a rank or not positive definite."
@@ -73,8 +73,8 @@ _WITHOUT_FIGURES = Status.RUNNING, Status.NOT_FINITE, Status.INVALID_BOUNDS, Sta
 class Report:
     """What a message needs besides the status."""
 
-    # The gradient's norm, the gain expected, the noise, the `Cause` and the metric's extent. None
-    # is static, so that results of different methods still have one structure.
+    # The gradient's norm, the predicted decrease, the noise, the `Cause` and the metric's extent.
+    # None is static, so that results of different methods still have one structure.
     figures: Array
     loose: list[Array]  # for the solver's arrays, the variables that the value does not fix
     groups: tuple[tuple[packing.Slot, ...], ...] = static(())  # the leaves of `x` in each
@@ -106,7 +106,7 @@ def describe(
     def paragraph(code: Status, cause: Cause, succeeded: bool, own: list[int]) -> str:
         names = _names({path: np.asarray(marks[own].any(axis=0)) for path, marks in loose.items()})
         headline, *advice = _sentences(code, cause, succeeded, names, precision)
-        if code == Status.LINE_SEARCH_FAILED and cause != Cause.EDGE:
+        if code == Status.LINE_SEARCH_FAILED and cause not in (Cause.EDGE, Cause.PLATEAU):
             advice += _suspect(x, g, lanes, own[0])
         count = [f"[{len(own)} of {lanes}]"] if status.ndim else []
         known = report is not None and code not in _WITHOUT_FIGURES
@@ -124,10 +124,10 @@ def describe(
 def _sentences(
     status: Status, cause: Cause, success: bool, names: str, precision: str
 ) -> list[str]:
-    if status == Status.UNBOUNDED and cause == Cause.THROWN:
+    if cause == Cause.PLATEAU:
         return [
-            f"Steps threw {names} far out, where the value no longer changes.",
-            "Pass max_step or bounds, or start nearer.",
+            f"This may not be a minimum: the value is on a plateau in {names or 'some variables'}.",
+            "Start nearer, or pass max_step or bounds.",
         ]
     if status == Status.UNBOUNDED and names:
         return [
@@ -176,8 +176,8 @@ def _suspect(x: Tree, g: Tree, lanes: int, lane: int) -> list[str]:
 
 
 def _figures(figures: np.ndarray, batch: bool) -> str:
-    gradient, gain, noise, *_ = figures
-    text = f"radient {gradient:.2g}, expected gain {gain:.2g}, noise {noise:.2g}."
+    gradient, decrease, noise, *_ = figures
+    text = f"radient {gradient:.2g}, predicted decrease {decrease:.2g}, noise {noise:.2g}."
     return ("At most: g" if batch else "G") + text
 
 

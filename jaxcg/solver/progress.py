@@ -4,9 +4,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcg._control import first
+from jaxcg._precision import NOISE_MARGIN, epsilon, noise_at
 from jaxcg.line_search import base as searches
 from jaxcg.line_search.base import Outcome, Search, flattens_toward_edge, observed_noise
-from jaxcg.solver.precision import NOISE_MARGIN, epsilon, noise_at
 from jaxcg.solver.state import Control, Phase, Progress
 from jaxcg.solver.status import Cause, Status
 from jaxcg.solver.trial import Trial
@@ -29,7 +29,7 @@ def after_move(
 ) -> Progress:
     """The records once the trial becomes the iterate.
 
-    A lower value must have gained the noise, and the share `pace` of it in each iteration.
+    A record must be lower by the noise, and by the share `pace` of it for each iteration it took.
     """
     old, search, value, magnitude = control.progress, control.search, trial.value, trial.g_sum / n
     bar = jnp.maximum(pace * old.idle.astype(value.dtype), 1)

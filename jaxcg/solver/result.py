@@ -27,6 +27,8 @@ class Result:
         nit: Iterations.
         nfev: Values computed.
         njev: Gradients computed.
+        nhev: Products with the Hessian that autodiff computed, to certify a minimum or for the
+            search `"exact"`.
         status: A `Status`, as an integer.
         success: Whether `x` is a minimum to the tolerance asked for.
         history: A `History`, or `None`.
@@ -53,6 +55,7 @@ class Result:
     _report: Report | None = None
     multipliers: tuple[Tree, ...] | None = None
     violation: Array | None = None
+    nhev: Array | None = None
 
     @property
     def message(self) -> str:

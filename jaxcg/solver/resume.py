@@ -7,12 +7,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcg import _vectors as vectors
-from jaxcg._control import like, on_mesh_of, rarely, select, vary, varying_axes
+from jaxcg._control import like, rarely, select
+from jaxcg._precision import NOISE_MARGIN, epsilon, noise_at
 from jaxcg.solver import loop, step
 from jaxcg.solver.loop import Problem
 from jaxcg.solver.method import Policy
-from jaxcg.solver.precision import NOISE_MARGIN, epsilon, noise_at
-from jaxcg.solver.state import Control, Phase, SolverState
+from jaxcg.solver.state import Control, SolverState
 from jaxcg.solver.status import Status, is_solved
 
 # Relative moves of `x`, in units of ε. Another compile or device rounds differently, and what the
@@ -27,16 +27,16 @@ def resumed(problem: Problem, state: SolverState, to_end: Array) -> SolverState:
     Telling costs a few evaluations, which are not counted. Between the chunks of a running solve
     they are spared: nothing is concluded there before the function has been evaluated anyway.
     """
-    method, control = problem.method, state.control
-    blank = method.policy.termination.blank_check(method, state.x)
-    state = state._replace(check=vary(on_mesh_of(state.x, blank), varying_axes(state.x)))
+    control = state.control
     evaluated = ~control.interpolated & (control.nfev > 0)
     changed, aux = rarely(
         evaluated & (~control.running | to_end),
         lambda _: _compare(problem, state),
         (jnp.zeros_like(evaluated), state.aux),
     )
-    state = state._replace(aux=aux, control=_reopened(problem.method.policy, control))
+    control = _reopened(problem.method.policy, control)
+    undetermined = jax.tree.map(lambda marks: marks & ~control.running, state.undetermined)
+    state = state._replace(aux=aux, control=control, undetermined=undetermined)
     return select(changed, like(loop.initial_state(problem, state.x), state), state)
 
 
@@ -76,7 +76,6 @@ def _reopened(policy: Policy, control: Control) -> Control:
     # Evaluating the iterate again decides afresh whether it meets a new tolerance, and keeps a
     # lowered limit from ending the solve on an interpolated point.
     again = new_tolerance & (paused | control.running | is_solved(control.status))
-    again |= paused & control.is_in(Phase.CHECK)  # what a check holds is not stored
     again |= control.interpolated & (control.nit >= policy.limits.maxiter)
     status = jnp.where(paused | again, int(Status.RUNNING), control.status)
     reopened = select(again, control.asking_for(0), control)._replace(status=status, test=test)

@@ -1,6 +1,7 @@
-"""What the solver carries from pass to pass. `checkpoint/` maps it to what users store."""
+"""What the solver carries from pass to pass. Users store it: see `checkpoint/state.py`."""
 
 import enum
+import pickle
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -15,11 +16,11 @@ from jaxcg.solver.status import Status
 
 
 class Phase(enum.IntEnum):
-    """What the next evaluation is for."""
+    """What the solver does next."""
 
     ADOPT = 0  # a point to take as it is: the start, or the best of a search that was cut short
     SEARCH = 1  # a trial point of the line search
-    CHECK = 2  # a point that the termination test has asked for
+    CERTIFY = 2  # no pass: the iterate waits for the certifier
 
 
 class Progress(NamedTuple):
@@ -29,7 +30,7 @@ class Progress(NamedTuple):
     record_value: Array
     record_magnitude: Array
     noise: Array  # the largest rounding error seen in values
-    idle: Array  # iterations since the last record or check
+    idle: Array  # iterations since the last record or run of the certifier
     failures: Array  # failed searches since the last record
 
 
@@ -38,7 +39,7 @@ class Estimate(NamedTuple):
 
     drift: Array  # how much it has amplified errors in the gradient; 0 if that was evaluated
     abandoned: Array  # whether it has been given up
-    worst_misfit: Array  # of a parabola to any line since the last restart
+    worst_deviation: Array  # of a parabola to any line since the last restart
 
 
 class Control(NamedTuple):
@@ -48,10 +49,11 @@ class Control(NamedTuple):
     nit: Array
     nfev: Array
     njev: Array
+    nhev: Array
     status: Array
     phase: Array
     search: Search  # from the iterate; its `step` is that of the next evaluation
-    after_check: Array  # whether the direction is what a check left, and not the rule's
+    after_certifier: Array  # whether the direction is the certifier's, and not the rule's
     progress: Progress
     estimate: Estimate
     test: Any  # the termination test's own
@@ -67,6 +69,11 @@ class Control(NamedTuple):
     @property
     def running(self) -> Array:
         return self.status == int(Status.RUNNING)
+
+    @property
+    def is_waiting(self) -> Array:
+        """Whether the certifier is to judge the iterate before any further pass."""
+        return self.running & self.is_in(Phase.CERTIFY)
 
     @property
     def at_start(self) -> Array:
@@ -91,5 +98,14 @@ class SolverState(NamedTuple):
     direction: SearchDirection
     control: Control
     history: History | None
-    check: Any = None  # what the termination test holds while it checks
+    undetermined: Tree  # once the certifier has ended the solve, the variables that it found flat
     audit: Audit | None = None  # kept up only if the solve starts with one
+
+
+def __getattr__(name: str) -> None:
+    if name == "State":  # which pickle looks for here, and would only report as missing
+        raise pickle.UnpicklingError(
+            "This state was pickled by jaxcg 0.2.0. Open it with "
+            "solver.upgrade(jaxcg.checkpoint.unpickle(data), x0, *args)."
+        )
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

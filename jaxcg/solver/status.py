@@ -14,13 +14,13 @@ class Status(enum.IntEnum):
         WORKING_PRECISION: Noise ended progress at a minimum. A success unless `gtol` was given.
         MAX_ITERATIONS: `maxiter` was reached.
         MAX_EVALUATIONS: `maxfev` was reached.
-        LINE_SEARCH_FAILED: More could be gained, but no step gains it.
+        LINE_SEARCH_FAILED: No step lowers the value, yet `x` cannot be certified as a minimum.
         NOT_FINITE: `x0`, or the value or gradient there, is NaN or infinite.
         UNBOUNDED: The value falls without limit, or variables run off with no minimum to reach.
         STOPPED: The callback asked to stop.
         INVALID_BOUNDS: Traced bounds or limits of constraints were NaN or left no room, or traced
             weights in `l1` were negative or not finite.
-        FTOL_REACHED: An iteration gained less than `ftol` asks. A success.
+        FTOL_REACHED: An iteration lowered the value by less than `ftol` asks. A success.
         XTOL_REACHED: An iteration moved less than `xtol` asks. A success.
         OFF_MANIFOLD: A traced `x0` could not be put on its manifold.
         INFEASIBLE: The constraints cannot be met near `x`, which has the least violation found.
@@ -51,7 +51,7 @@ class Cause(enum.IntEnum):
     KINK = 3
     EDGE = 4
     POLE = 5
-    THROWN = 6
+    PLATEAU = 6
 
 
 def is_solved(status: Array) -> Array:

@@ -35,7 +35,7 @@ def initial_state(method: Method, x0: Tree, blank_aux: Any = None) -> SolverStat
         direction=direction.initial(method.directions.metric, x0, method.dtype),
         control=decisions.initial(method.policy, method.space.is_valid(), entered),
         history=history.blank(length, method.dtype) if length else None,
-        check=method.policy.termination.blank_check(method, x0),
+        undetermined=jax.tree.map(lambda leaf: jnp.zeros_like(leaf, bool), x0),
     )
     return vary(on_mesh_of(x0, state), varying_axes(x0))
 
@@ -65,17 +65,12 @@ def take_in(
     trial = measured(method, state, evaluation)
     decision = decisions.decide(policy, state.control, state.direction.summary, trial, active)
 
-    def check(state: SolverState) -> SolverState:
-        with jax.named_scope("check"):
-            return policy.termination.check(method, state, evaluation, begins=decision.moves)
-
     values = Values(state.control.value, decision.control.value)
     state = _show_to_metric(method, state, evaluation, decision)._replace(control=decision.control)
     move = Stage(decision.moves, functools.partial(_move, method, evaluation, decision, values))
     go_back = Stage(decision.goes_back, lambda state: state._replace(x=fallback))
     rare = [go_back] if policy.interpolation.is_used else []
-    state = in_stages(state, move, *rare, Stage(decision.checks, check), may_branch=may_branch)
-    decision = decision._replace(control=state.control)
+    state = in_stages(state, move, *rare, may_branch=may_branch)
     state = state._replace(control=decisions.aim(policy, decision, state.direction.summary))
     return _record(method, state, decision)
 

@@ -27,7 +27,7 @@ class Trial(NamedTuple):
     g_sum: Array  # Σ|g|; not finite if any entry of the gradient is not
     x_sum: Array  # Σ|x|
     excess: Array  # positive if the gradient's norm is above the threshold
-    shed: Array  # positive if the path has turned a corner
+    shed: Array  # positive if the path has passed a breakpoint
     nearness: Array  # the path is straight for a further step of at least `nearness**-0.5`
     has_gradient: Array | bool
     stride: Array | None = None  # for `xtol`: the largest move from the iterate, over 1 + |x|
@@ -43,7 +43,7 @@ class Trial(NamedTuple):
         return (self.excess <= 0) & self.has_gradient
 
     @property
-    def is_past_corner(self) -> Array:
+    def is_past_breakpoint(self) -> Array:
         return self.shed > 0
 
 
@@ -51,26 +51,28 @@ def measure(
     space: Space, at: Evaluation, d: Tree, threshold: Array, norm: float, look_ahead: bool = False
 ) -> Trial:
     """All of them are sums, so that across devices they share one all-reduce."""
-    passed = space.corners_passed(at.x, d)
-    ahead = space.corners_ahead(at.x, d) if look_ahead else None
+    passed = space.breakpoints_passed(at.x, d)
+    ahead = space.breakpoints_ahead(at.x, d) if look_ahead else None
     squares = None if ahead is None else jax.tree.map(jnp.square, ahead)
 
-    def terms(x: Array, g: Array, velocity: Array, counted: Array, *corners: Array) -> list[Array]:
-        excess, sizes = _excess(counted, threshold, norm), map(jnp.abs, (counted, x, *corners))
+    def terms(
+        x: Array, g: Array, velocity: Array, counted: Array, *breakpoints: Array
+    ) -> list[Array]:
+        excess, sizes = _excess(counted, threshold, norm), map(jnp.abs, (counted, x, *breakpoints))
         return [vectors.inner(g, velocity), excess, *sizes]
 
     trees = at.x, at.g, space.velocity(at.x, d), space.gradient(at.x, at.g), passed, squares
     given = (tree for tree in trees if tree is not None)
-    slope, excess, g_sum, x_sum, *corners = vectors.totals(terms, *given, dtype=threshold.dtype)
+    slope, excess, g_sum, x_sum, *breakpoints = vectors.totals(terms, *given, dtype=threshold.dtype)
     zero = jnp.zeros_like(slope)
-    nearness = zero if ahead is None else corners[-1]
+    nearness = zero if ahead is None else breakpoints[-1]
     return Trial(
         value=at.value.astype(threshold.dtype),
         slope=slope,
         g_sum=g_sum,
         x_sum=x_sum,
         excess=excess if norm == jnp.inf else excess - 1,
-        shed=zero if passed is None else corners[0],
+        shed=zero if passed is None else breakpoints[0],
         nearness=nearness if space.is_straight else zero + jnp.inf,
         has_gradient=at.has_gradient,
     )

@@ -8,9 +8,10 @@ import dataclasses
 from typing import NamedTuple, Protocol
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxcg._control import lane_max, like, on_mesh_of, select, vary, varying_axes
+from jaxcg._control import like, on_mesh_of, select, vary, varying_axes
+from jaxcg._xla import lanes
 from jaxcg.solver import interpolation, loop, step
 from jaxcg.solver.loop import Problem
 from jaxcg.solver.result import Result
@@ -53,7 +54,7 @@ def iterate(
 
     def body(carry: _Carry) -> _Carry:
         before, inspects, stopping = carry
-        going = loop.is_going(before.control, until)
+        going = loop.is_descending(before.control, until)
         asked = select(inspects, before.control.asking_for(0), before.control)
         state, evaluation = loop.one_pass(
             problem, before._replace(control=asked), going & ~inspects, entry
@@ -62,7 +63,7 @@ def iterate(
         lost = interpolation.is_lost(asked, step.measured(method, before, evaluation))
         control = select(inspects & (going | ~lost), before.control, state.control)
         moved = control.nit > before.control.nit
-        wanted = true_values | ~loop.is_going(control, until)
+        wanted = true_values | ~loop.is_descending(control, until)
         inspects_next = moved & control.interpolated & control.running & wanted & ~stopping
         state = state._replace(control=control)
         if watcher is not None:
@@ -71,11 +72,25 @@ def iterate(
             state = state._replace(control=select(stopping, _stopped(control), control))
         return like(_Carry(state, inspects_next & ~stopping, stopping), carry)
 
-    def going(carry: _Carry) -> Array:
-        return lane_max(loop.is_going(carry.state.control, until) | carry.inspects)
+    def certify(_: None, carry: _Carry) -> _Carry:
+        state = loop.certified(problem, carry.state)
+        if watcher is not None:  # a progress bar has yet to see the end
+            seen, ended = (
+                Evaluation(state.x, state.control.value, state.g, state.aux),
+                carry.state.control.is_waiting,
+            )
+            watcher(_report(problem, state, seen, no, no, ended & ~state.control.running))
+        return carry._replace(state=state)
 
+    watched = lanes.Loop(
+        is_stepping=lambda carry: loop.is_descending(carry.state.control, until) | carry.inspects,
+        step=lambda _, carry: body(carry),
+        is_waiting=lambda carry: carry.state.control.is_waiting,
+        review=certify,
+        calls_host=watcher is not None or problem.objective.full.has_effects,
+    )
     no = vary(on_mesh_of(state.x, jnp.zeros_like(state.control.running)), varying_axes(state.x))
-    return lax.while_loop(going, body, _Carry(state, no, no)).state
+    return lanes.to_the_end(watched, None, _Carry(state, no, no)).state
 
 
 def _report(

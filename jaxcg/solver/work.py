@@ -28,7 +28,7 @@ _FACTORISATIONS = {"cholesky", "lu", "qr", "geqrf", "triangular_solve", "eig", "
 _TRIP = 500  # the overhead of each trip of a loop
 _UNKNOWN_TRIPS = 20
 _UNKNOWN_SIZE = 100  # a guess at a dimension that `jax.export` leaves symbolic
-_OPAQUE = {"pure_callback", "io_callback", "ffi_call", "pallas_call"}  # taken to be dear
+_OPAQUE = {"pure_callback", "io_callback", "ffi_call", "pallas_call"}  # taken to be expensive
 
 
 def work(function: Staged) -> float:

@@ -5,14 +5,13 @@ from typing import Any, ClassVar
 
 from jax import Array
 
-from jaxcg import _vectors as vectors
 from jaxcg._vectors import Tree
 
 
 class Space(abc.ABC):
     """A search follows the path `α -> retract(x, α, d)`. A `g` is the objective's own gradient."""
 
-    is_straight: ClassVar[bool] = False  # whether that path is a line, between any corners
+    is_straight: ClassVar[bool] = False  # whether that path is a line, between any breakpoints
 
     @abc.abstractmethod
     def retract(self, x: Tree, step: Array, d: Tree) -> Tree:
@@ -66,18 +65,16 @@ class Space(abc.ABC):
         """The part of `v` along which curvature decides whether `x` is a minimum."""
         return self.project(x, g, v)
 
-    def gradient_change(self, x: Tree, g: Tree, near: Tree, near_g: Tree) -> Tree:
-        """From `x` to a point near it: the Hessian in this space, times the step."""
-        return vectors.difference(
-            self.project(x, g, self.gradient(near, near_g)), self.gradient(x, g)
-        )
+    def hessian_product(self, x: Tree, g: Tree, v: Tree, hv: Tree) -> Tree:
+        """The Hessian in this space times a tangent vector `v`, given the objective's own `hv`."""
+        return hv
 
-    def corners_passed(self, x: Tree, d: Tree) -> Tree | None:
+    def breakpoints_passed(self, x: Tree, d: Tree) -> Tree | None:
         """The part of `d` that the path has shed on its way to `x`; `None` if paths are smooth."""
         return None
 
-    def corners_ahead(self, x: Tree, d: Tree) -> Tree | None:
-        """For each variable, one over the further step at which its path turns a corner."""
+    def breakpoints_ahead(self, x: Tree, d: Tree) -> Tree | None:
+        """For each variable, one over the further step at which its path has a breakpoint."""
         return None
 
     def motion(self, x: Tree, g: Tree, dot: Any) -> Tree:

@@ -1,6 +1,6 @@
 """Box bounds: searches follow the projected path, and directions stay on the current face.
 
-A variable is held while it is on a bound that the gradient presses it against. Every trial is
+A bound is active while its variable is on it and the gradient presses against it. Every trial is
 clipped into the box, so one step can reach many bounds.
 """
 
@@ -39,7 +39,7 @@ class Box(Space):
         return self.project(x, jax.tree.map(jnp.negative, d), d)
 
     def curvature_pair(self, x: Tree, g: Tree, s: Tree, y: Tree) -> tuple[Tree, Tree]:
-        """A variable that was held throughout tells nothing about the curvature on the face."""
+        """A variable whose bound was active throughout tells nothing of the face's curvature."""
         involved = jax.tree.map(lambda free, s: free | (s != 0), self.is_free(x, g), s)
         return s, vectors.masked(involved, y)
 
@@ -53,13 +53,10 @@ class Box(Space):
             jax.tree.map(movable, self.is_free(x, g), g, self.lower, self.upper), v
         )
 
-    def gradient_change(self, x: Tree, g: Tree, near: Tree, near_g: Tree) -> Tree:
-        return self.critical(x, g, vectors.difference(near_g, g))
-
-    def corners_passed(self, x: Tree, d: Tree) -> Tree:
+    def breakpoints_passed(self, x: Tree, d: Tree) -> Tree:
         return vectors.difference(d, self.velocity(x, d))
 
-    def corners_ahead(self, x: Tree, d: Tree) -> Tree:
+    def breakpoints_ahead(self, x: Tree, d: Tree) -> Tree:
         def nearness(x: Array, d: Array, lower: Array, upper: Array) -> Array:
             gap = vectors.difference(jnp.where(d > 0, upper, lower), x)
             return d / jnp.where(d == 0, 1, gap)
@@ -67,7 +64,7 @@ class Box(Space):
         return jax.tree.map(nearness, x, d, self.lower, self.upper)
 
     def motion(self, x: Tree, g: Tree, dot: "Box") -> Tree:
-        """A variable that is held moves with its bound."""
+        """A variable moves with its bound, if that is active."""
 
         def entries(x: Array, g: Array, free: Array, lower: Array, *dots: Array) -> Array:
             return jnp.where(free, 0, jnp.where((x <= lower) & (g >= 0), *dots))

@@ -28,6 +28,7 @@ class Geometry:
     retract: Staged  # x, v -> the point reached
     carry: Staged  # x, v, d -> the derivative of that point as `v` moves along `d`
     project: Staged  # x, v -> its tangent part
+    turn: Staged  # x, g, v -> the derivative of the tangent part of `g` as `x` moves along `v`
     leaf_means: Staged  # v -> the mean size of each leaf's entries in all of them; 0 if it is free
 
 
@@ -82,12 +83,15 @@ class Curved(Space):
     def critical(self, x: Tree, g: Tree, v: Tree) -> Tree:
         return self.rest.critical(x, g, self.tangent(x, v))
 
-    def gradient_change(self, x: Tree, g: Tree, near: Tree, near_g: Tree) -> Tree:
-        change = vectors.difference(self.tangent(near, near_g), self.tangent(x, g))
-        return self.critical(x, g, change)
+    def hessian_product(self, x: Tree, g: Tree, v: Tree, hv: Tree) -> Tree:
+        turning = self.geometry.turn(x, *jax.tree.map(vectors.widen, (g, v)))
+        return self.tangent(x, optax.tree.add(hv, turning))
 
-    def corners_passed(self, x: Tree, d: Tree) -> Tree | None:
-        return self.rest.corners_passed(x, d)
+    def breakpoints_passed(self, x: Tree, d: Tree) -> Tree | None:
+        return self.rest.breakpoints_passed(x, d)
+
+    def breakpoints_ahead(self, x: Tree, d: Tree) -> Tree | None:
+        return self.rest.breakpoints_ahead(x, d)
 
     def motion(self, x: Tree, g: Tree, dot: Any) -> Tree:
         return self.rest.motion(x, g, dot.rest)

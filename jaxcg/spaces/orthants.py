@@ -76,11 +76,11 @@ class Orthants(Space):
     def curvature_pair(self, x: Tree, g: Tree, s: Tree, y: Tree) -> tuple[Tree, Tree]:
         return self._face(x).curvature_pair(x, g, s, y)
 
-    def corners_passed(self, x: Tree, d: Tree) -> Tree:
-        return self._face(x).corners_passed(x, d)
+    def breakpoints_passed(self, x: Tree, d: Tree) -> Tree:
+        return self._face(x).breakpoints_passed(x, d)
 
-    def corners_ahead(self, x: Tree, d: Tree) -> Tree:
-        return self._face(x).corners_ahead(x, d)
+    def breakpoints_ahead(self, x: Tree, d: Tree) -> Tree:
+        return self._face(x).breakpoints_ahead(x, d)
 
     def motion(self, x: Tree, g: Tree, dot: "Orthants") -> Tree:
         """The weights act through the objective, so only the bounds carry `x` along."""

@@ -236,7 +236,7 @@ def test_pytrees_and_every_spelling():
     jax.tree.map(functools.partial(assert_allclose, atol=1e-6), res.multipliers, exact)
 
 
-def test_the_objective_is_compiled_once_and_every_call_is_counted():
+def test_constraints_add_no_copy_of_the_objective_and_every_call_is_counted():
     calls = []
 
     def fun(x):
@@ -246,7 +246,8 @@ def test_the_objective_is_compiled_once_and_every_call_is_counted():
     def run(maxfev):
         return jaxcg.minimize(fun, jnp.ones(2), constraints=eq(lambda x: x[0] - 2), maxfev=maxfev)
 
-    assert str(jax.make_jaxpr(run)(5)).count("sinh") == 1
+    free = jax.make_jaxpr(lambda: jaxcg.minimize(fun, jnp.ones(2)))()
+    assert str(jax.make_jaxpr(run)(5)).count("sinh") == str(free).count("sinh")
     for maxfev in 1, 2, 7, 1000:
         calls.clear()
         res = jax.block_until_ready(run(maxfev))

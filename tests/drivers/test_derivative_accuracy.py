@@ -33,7 +33,7 @@ def products(h, t, t_dot, b_dot, cotangent):
     return by_t, by_b, jax.vjp(solution, t, zero)[1](cotangent)[1]
 
 
-@pytest.mark.parametrize(("n", "examples"), [(2, 150), (20, 60), (210, 12)])
+@pytest.mark.parametrize(("n", "examples"), [(2, 150), (20, 60), (70, 12), (210, 12)])
 @pytest.mark.parametrize("dtype", DECADES)
 def test_random_systems_against_numpy(dtype, n, examples):
     easy, hardest, widest = DECADES[dtype]
@@ -66,7 +66,7 @@ def test_ridge_regression_on_raw_columns(float32_mode):
     x = rng.uniform([1, 1, 0, 500, 2e4], [1, 6, 80, 4000, 2e5], (30, 400, 5))
     y = x @ [50, 10, -0.5, 0.1, 5e-4] + 20 * rng.normal(size=(30, 400))
 
-    def held_out(penalty, x, y):
+    def validation(penalty, x, y):
         res = jaxcg.minimize(
             lambda w: jnp.mean((x[:200] @ w - y[:200]) ** 2) + penalty * w @ w, jnp.zeros(5)
         )
@@ -77,7 +77,7 @@ def test_ridge_regression_on_raw_columns(float32_mode):
         w = np.linalg.solve(h, x[:200].T @ y[:200] / 200)
         return -2 * (x[200:] @ w - y[200:]) @ x[200:] @ np.linalg.solve(h, w) / 200
 
-    found = jax.jit(jax.vmap(jax.grad(held_out), (None, 0, 0)))(0.1, x, y)
+    found = jax.jit(jax.vmap(jax.grad(validation), (None, 0, 0)))(0.1, x, y)
     assert_allclose(found, list(map(exact, x, y)), rtol=0.01)
 
 
@@ -117,6 +117,33 @@ def test_a_valley_too_narrow_for_float32_is_not_taken_for_a_symmetry(float32_mod
         )
 
     assert np.isnan(both_modes(fitted, jnp.zeros(40))).all()
+
+
+@pytest.mark.parametrize(("n", "count"), [(5, 40), (70, 3)])
+def test_raw_powers_are_a_valley_and_redundant_columns_a_symmetry(n, count, float32_mode):
+    rng, m = np.random.default_rng(0), 3 * n + 45
+
+    def designs(columns):
+        own = [np.c_[np.ones(m), columns(rng.uniform(290, 310, (m, 1)))] for _ in range(count)]
+        return np.float32([np.c_[a, rng.normal(size=(m, n - a.shape[1]))] for a in own])
+
+    @jax.jit
+    @jax.vmap
+    @jax.grad
+    def leverage(y, a):
+        return a[0] @ jaxcg.minimize(lambda b: jnp.sum((a @ b - y) ** 2), jnp.zeros(n), beta="fr").x
+
+    def errors(columns, rank):
+        a = designs(columns).astype(float)
+        basis = np.linalg.svd(a / np.linalg.norm(a, axis=1, keepdims=True))[0][..., :rank]
+        exact = np.einsum("kr,kmr->km", basis[:, 0], basis)
+        found = leverage(np.zeros((count, m), np.float32), a)
+        return np.linalg.norm(found - exact, axis=1) / np.linalg.norm(exact, axis=1)
+
+    assert not np.any(errors(lambda kelvin: kelvin ** [1, 2, 3], n) > 0.01)
+    assert not np.any(errors(lambda kelvin: 1e6 + kelvin / 2, n) > 0.01)
+    assert np.all(errors(lambda kelvin: np.c_[kelvin < 300, kelvin >= 300], n - 1) < 1e-4)
+    assert np.all(errors(lambda kelvin: (kelvin - 273) * [[1, 1.8]] + [[0, 32]], n - 1) < 1e-4)
 
 
 @pytest.mark.parametrize("rows", [5, 110])

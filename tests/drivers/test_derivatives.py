@@ -50,7 +50,7 @@ def test_ridge_regression_and_tuning_it():
 
     x, y = load_diabetes(return_X_y=True)
     y = (y - y.mean()) / y.std()
-    train, held = slice(0, 60), slice(60, None)
+    train, validating = slice(0, 60), slice(60, None)
 
     def fitted(log_penalty):
         def loss(w):
@@ -64,7 +64,9 @@ def test_ridge_regression_and_tuning_it():
         )
 
     def validation(fit):
-        return jax.jit(jax.value_and_grad(lambda p: jnp.mean((x[held] @ fit(p) - y[held]) ** 2)))
+        return jax.jit(
+            jax.value_and_grad(lambda p: jnp.mean((x[validating] @ fit(p) - y[validating]) ** 2))
+        )
 
     ours, exact, p = validation(fitted), validation(closed_form), jnp.full(10, -4.0)
     start = ours(p)[0]
@@ -119,8 +121,9 @@ def test_only_what_is_differentiated_is_paid_for():
     def loops(function):
         return jax.jit(function).lower(2.0).as_text().count("stablehlo.while")
 
-    assert loops(lambda t: in_args(t).x) == loops(jax.grad(lambda t: in_args(t).fun)) == 1
-    assert loops(jax.grad(lambda t: in_args(t).x)) > 1
+    of_solve = loops(lambda t: in_args(t).x)
+    assert loops(jax.grad(lambda t: in_args(t).fun)) == of_solve
+    assert loops(jax.grad(lambda t: in_args(t).x)) > of_solve
 
 
 def test_an_unconverged_lane_alone_gets_nan():
@@ -226,3 +229,52 @@ def test_a_leaf_that_the_parameter_does_not_reach():
         return jaxcg.minimize(f, [jnp.zeros(()), jnp.zeros((), np.float32)], beta="fr").x[0]
 
     assert_allclose(jax.jit(jax.grad(solve))(2.0), 1)
+
+
+def on_host(x):
+    shape = jax.ShapeDtypeStruct(x.shape, x.dtype)
+    return jax.pure_callback(np.exp, shape, x, vmap_method="expand_dims")
+
+
+opaque_exp = jax.custom_vjp(on_host)  # its gradient has no derivative in either mode
+opaque_exp.defvjp(lambda x: (on_host(x),) * 2, lambda value, cotangent: (cotangent * value,))
+
+
+@pytest.mark.parametrize(("dtype", "rtol"), [(np.float64, 1e-5), (np.float32, 1e-2)])
+def test_a_gradient_that_cannot_be_differentiated(dtype, rtol):
+    counts, rates = np.array([4, 25], dtype), np.array([3, 0.02], dtype)
+
+    def outputs(rates):
+        def f(x):
+            return jnp.sum(opaque_exp(rates * x) - counts * rates * x), (2 * x, jnp.argmax(x))
+
+        res = jaxcg.minimize(f, np.zeros(2, dtype), has_aux=True, hess_inv=True, beta="hs")
+        return res.x + res.aux[0], res.stderr
+
+    with jax.enable_x64(dtype == np.float64):
+        jacobian = jax.jacfwd if dtype == np.float64 else jax.jacrev
+        slopes, stderr = jax.jit(jacobian(outputs, has_aux=True))(rates)
+    exact = -3 * np.log(counts) / rates**2
+    assert_allclose(slopes / exact[:, None], np.eye(2), atol=rtol)
+    assert_allclose(stderr, 1 / (rates * np.sqrt(counts)), rtol=rtol)
+
+
+def test_a_nuisance_behind_stop_gradient():
+    """The gradient is right, by the envelope theorem, but autodiff's derivatives of it are not."""
+
+    def cost(x, c, stiffness):
+        nuisance = jax.lax.stop_gradient((x[0] + c) / 2)
+        return (x[0] - nuisance) ** 2 + (nuisance - c) ** 2 + stiffness * (x[1] - 500) ** 2 / 2
+
+    def solve(c, stiffness):
+        res = jaxcg.minimize(cost, np.array([0.0, 500]), (c, stiffness), hess_inv=True, beta="hs")
+        return res.x[0], res.stderr[0]
+
+    def everything(stiffness):
+        slope, stderr = jax.grad(solve, has_aux=True)(2.0, stiffness)
+        return slope, jax.jacfwd(lambda c: solve(c, stiffness)[0])(2.0), stderr
+
+    # A stiff variable hides the false curvature from a comparison in a random direction.
+    found = np.array(jax.jit(jax.vmap(everything))(np.array([1e-9, 1e4])))
+    assert not np.any(np.abs(found - 1) > 0.01)
+    assert found[2, 0] == pytest.approx(1, 1e-3)

@@ -55,7 +55,7 @@ def test_the_order_is_ravel_pytrees_whatever_the_leaves():
 
 
 @given(st.integers(0, 10**6))
-def test_variables_held_at_a_bound_get_zero(seed):
+def test_variables_on_a_bound_get_zero(seed):
     a, b = random_spd(seed, 5)
     res = jaxcg.minimize(quadratic, np.ones(5), (a, b), bounds=(0, None), hess_inv=True)
     free, expected = np.ix_(res.x > 0, res.x > 0), np.zeros((5, 5))
@@ -76,6 +76,22 @@ def test_variables_held_at_a_bound_get_zero(seed):
 def test_nan_where_the_hessian_is_not_positive_definite(fun):
     res = jaxcg.minimize(fun, [1.0, 0.0], gtol=1e-8, hess_inv=True)
     assert res.success and np.isnan(res.hess_inv).all() and np.isnan(res.stderr).all()
+
+
+def test_nan_after_a_failed_solve_unless_approximate():
+    def stderr(**options):
+        return jaxcg.minimize(jnp.cosh, 1.0, maxiter=0, hess_inv=True, **options).stderr
+
+    assert np.isnan(stderr())
+    assert_allclose(stderr(approximate_derivatives=True), np.cosh(1) ** -0.5)
+
+
+def test_many_variables_some_on_bounds():
+    a, b = random_spd(0, 300)
+    res = jaxcg.minimize(quadratic, np.ones(300), (a, b), bounds=(0, None), hess_inv=True)
+    free, expected = np.ix_(res.x > 0, res.x > 0), np.zeros((300, 300))
+    expected[free] = np.linalg.inv(a[free])
+    assert_allclose(res.hess_inv, expected, atol=1e-12)
 
 
 def test_with_a_custom_vjp_and_under_grad():

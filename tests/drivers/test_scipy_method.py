@@ -4,6 +4,7 @@ import contextlib
 import inspect
 import subprocess
 import sys
+import threading
 
 import jax
 import jax.extend
@@ -292,11 +293,11 @@ def test_differences_suit_each_variables_units_and_origin(start, units, dtype, i
     start, units, points = np.array(start, float), np.array(units), []
     truth = start + units * [0.5, 0.4, 0.3, 0.6]
 
-    def misfit(x):
+    def squares(x):
         return dtype(np.sum((peak((x.astype(dtype) - truth) / units) - peak(np.zeros(4))) ** 2))
 
     bounds = Bounds(start, start + 2 * units) if is_bounded else Bounds()
-    res = solve(recording(misfit, points), start, bounds=bounds)
+    res = solve(recording(squares, points), start, bounds=bounds)
     assert res.success and np.all((bounds.lb <= points) & (points <= bounds.ub))
     assert_allclose((res.x - truth) / units, 0, atol=1e-5 if dtype is float else 1e-3)
 
@@ -337,6 +338,17 @@ def test_differences_see_through_noise(seed, digits, rounded):
 def test_differences_on_a_kink_are_no_success():
     res = solve(lambda x: np.abs(x[0] - 2 * x[1] ** 2) + np.abs(x - 1).sum() / 4)
     assert not res.success and "finite differences: if you can, pass jac" in res.message
+
+
+def test_noise_does_not_hide_a_kink():
+    centre = np.random.default_rng(7).normal(size=20)[16:]
+
+    def ridge(x):
+        z = x - centre
+        return 10 * abs(z[1] - z[0] ** 2 - 2 * z[0]) + z @ z
+
+    res = solve(lambda x: round(ridge(x), 7), np.zeros(4))
+    assert not res.success or ridge(res.x) < 1e-5
 
 
 @pytest.mark.parametrize(
@@ -437,6 +449,51 @@ def test_an_exception_arrives_as_it_was_raised(jac, error):
     with pytest.raises(type(error)) as caught:
         solve(recording(fails, points), jac=jac)
     assert caught.value is error
+
+
+@pytest.mark.parametrize("error", [KeyboardInterrupt(), StopIteration()], ids=repr)
+def test_the_certifier_calls_on_the_callers_thread_and_can_be_interrupted_anywhere(error):
+    def fun(x):
+        threads.append(threading.current_thread())
+        if len(threads) == last:
+            raise error
+        return rosen(x)
+
+    threads, last, minimum = [], 0, np.ones(4)
+    res = solve(fun, minimum, jac=rosen_der)
+    assert res.success and res.nit == 0 and threads == [threading.current_thread()] * res.nfev
+    assert res.nfev > 4
+    for last in range(2, res.nfev + 1):
+        threads.clear()
+        with pytest.raises(type(error)) as caught:
+            solve(fun, minimum, jac=rosen_der)
+        assert caught.value is error
+        assert solve(x0=minimum, jac=rosen_der, options={"maxfun": last - 1}).nfev == last - 1
+
+
+@JACS
+def test_a_saddle_is_left_and_a_plateau_is_no_success(jac):
+    def wells(x):
+        return (x[0] ** 2 - 1) ** 2 + x[1:] @ x[1:]
+
+    def slopes(x):
+        return np.r_[4 * x[0] * (x[0] ** 2 - 1), 2 * x[1:]]
+
+    res = solve(wells, np.zeros(4), jac=jac and slopes)
+    assert res.success
+    assert_allclose(np.abs(res.x), [1, 0, 0, 0], atol=1e-7)
+
+    def pit(x):
+        return -np.exp(-np.sum((x - 50) ** 2))
+
+    assert not solve(pit, np.zeros(4), jac=jac and (lambda x: -2 * (x - 50) * pit(x))).success
+
+
+def test_the_function_may_itself_solve():
+    def fun(x):
+        return rosen(x) + solve(x0=np.ones(4), jac=rosen_der).fun
+
+    assert solve(fun, np.ones(4), jac=rosen_der).success
 
 
 @pytest.mark.parametrize("outside", [np.nan, np.inf])

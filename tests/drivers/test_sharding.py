@@ -38,7 +38,7 @@ def separable(x, weights=WEIGHTS, target=TARGET):
 def collectives(compiled, usual_pass=False):
     lines = compiled.as_text().splitlines()
     if usual_pass:
-        lines = [line for line in lines if "/while/body/" in line and "/check/" not in line]
+        lines = [line for line in lines if "descent/while/body/" in line]
     return re.findall(
         r" (all-\w+|collective-permute|reduce-scatter)(?:-start)?\(", "\n".join(lines)
     )

@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose
 
 import jaxcg
 from jaxcg import Status
+from jaxcg.solver.state import Phase
 from tests.functions import START, rosenbrock
 
 
@@ -61,6 +62,44 @@ def test_a_stored_solve_takes_new_limits_and_tolerances():
         jaxcg.Solver(rosenbrock, memory=3).run(state)
     with pytest.raises(TypeError, match="state must come from"):
         solver(0.1, 3).run(START)
+
+
+def test_a_solve_that_met_ftol_goes_on_without_it():
+    loose = jaxcg.Solver(rosenbrock, beta="hs", gtol=1e-9, maxiter=99, ftol=0.1)
+    state = loose.step(loose.init(START), iterations=99)
+    assert state.status == Status.FTOL_REACHED and state.control.test.decrement == 0
+    res = jaxcg.Solver(rosenbrock, beta="hs", gtol=1e-9, maxiter=99).run(state)
+    assert res.status == Status.CONVERGED
+    assert_allclose(res.x, 1)
+
+
+def test_a_solve_that_paused_for_the_certifier_continues_exactly():
+    import chex
+
+    last = []
+
+    def callback(it):
+        return it.nit in last
+
+    def solver(maxfev=999):
+        return jaxcg.Solver(rosenbrock, beta="hs", maxfev=maxfev, callback=callback)
+
+    start = solver().init(START)
+    end = solver().step(start, iterations=99)
+    last.append(end.nit)
+    waiting = solver().step(start, iterations=99)
+    last.clear()
+    assert waiting.status == Status.STOPPED and waiting.control.is_in(Phase.CERTIFY)
+    assert end.status == Status.CONVERGED and end.nhev > waiting.nhev
+    chex.assert_trees_all_equal(solver().step(waiting), end)
+
+    for maxfev in range(waiting.nfev, end.nfev):
+        cut = solver(maxfev).step(start, iterations=99)
+        assert cut.status == Status.MAX_EVALUATIONS and cut.nfev <= maxfev
+        assert cut.control.is_in(Phase.CERTIFY)
+        resumed = solver().step(cut, iterations=99)
+        assert resumed.nfev - cut.nfev <= end.nfev - waiting.nfev
+        chex.assert_trees_all_equal(*((s.x, s.fun, s.nit, s.status) for s in (resumed, end)))
 
 
 def test_steps_run_under_scan_and_vmap():
@@ -185,3 +224,12 @@ def test_only_lanes_with_other_args_start_anew():
     nfev, res = jax.vmap(twice)(np.array([1, 1, np.nan, np.nan]), np.array([1, 3, 2, np.nan]))
     assert res.success.tolist() == [True, True, True, False] and res.nfev[0] == nfev[0]
     assert_allclose(res.x[:3], [1, 3, 2], rtol=1e-7)
+
+
+def test_a_solve_that_has_paused_has_the_derivative_of_its_minimum():
+    solver = jaxcg.Solver(lambda x, c: jnp.sum(jnp.cosh(x - c)))
+
+    def total(c):
+        return solver.run(solver.step(solver.init(jnp.zeros(2), c), c), c).x.sum()
+
+    assert_allclose(jax.grad(total)(1.0), 2)

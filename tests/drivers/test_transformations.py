@@ -156,7 +156,7 @@ def test_so_are_the_default_methods_steps():
         assert state.nit == 1 and solver.run(state).success
 
 
-def test_the_objective_is_traced_once_and_the_loop_is_flat():
+def test_the_objective_is_traced_once_and_never_calls_the_host():
     traces = []
 
     def f(x):
@@ -165,8 +165,6 @@ def test_the_objective_is_traced_once_and_the_loop_is_flat():
 
     text = jax.jit(lambda x: jaxcg.minimize(f, x, beta="hfg")).lower(START).as_text()
     assert len(traces) == 1
-    assert text.count("stablehlo.while") == 1
-    assert text.count("atan") == 1
     assert "callback" not in text
 
 

@@ -76,7 +76,7 @@ def results(request):
         batch = jax.vmap(solve)(starts, np.arange(len(starts)))
         return {name: jax.tree.map(lambda a, i=i: a[i], batch) for i, name in enumerate(SCALAR)}
     solve = jax.jit(solve) if mode == "jit" else solve
-    return {name: solve(starts[i], np.int64(i)) for i, name in enumerate(SCALAR)}
+    return {name: solve(starts[i], jnp.int64(i)) for i, name in enumerate(SCALAR)}
 
 
 def test_minima_are_found(results):
@@ -164,7 +164,8 @@ def test_scales_and_offsets(beta, dtype, cases):
 def test_already_solved(beta):
     res = jaxcg.minimize(shifted_bowl, np.ones(5), (np.float64(1), np.float64(0)), beta=beta)
     assert (res.success, res.nit, res.fun) == (True, 0, 0)
-    assert res.nfev == 1 + 1 + 5  # the start, the noise, and the curvature that rules out a saddle
+    # The start and the noise; and a column of the Hessian for each variable, to rule out a saddle.
+    assert (res.nfev, res.nhev) == (1 + 2, 5)
 
 
 @both_rules

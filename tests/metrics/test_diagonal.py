@@ -120,7 +120,9 @@ def test_weights_do_not_go_on_chasing_their_own_restarts():
     assert int(learning.nfev) < 2 * int(plain.nfev)
 
 
-def test_the_level_of_the_weights_does_not_drift():
+def test_the_level_of_the_weights_does_not_drift(monkeypatch):
+    monkeypatch.setattr("jaxcg.drivers.options.work", lambda _: 0)  # sines would pay for pairs
+
     # Each hump that a variable crosses changes its curvature, so weights are adopted many times.
     def humps(x):
         waves = jnp.sin(20 * x) ** 2

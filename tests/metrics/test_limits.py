@@ -26,12 +26,9 @@ def test_minimize_keeps_no_more_than_it_could_use(memory):
         (10, 10**9, 10),
     ],
 )
-def test_a_state_that_could_have_been_saved_keeps_its_shapes(memory, n, pairs):
-    x = jax.ShapeDtypeStruct((n,), float)
-    solver, link = jaxcg.Solver(jnp.sum, memory=memory), jaxcg.scale_by_cg(memory=memory)
-    for init in solver.init, link.init:
-        (steps,) = jax.tree.leaves(jax.eval_shape(init, x).direction.memory.s)
-        assert steps.shape == (pairs, n)
+def test_an_optax_state_that_could_have_been_saved_keeps_its_shapes(memory, n, pairs):
+    state = jax.eval_shape(jaxcg.scale_by_cg(memory=memory).init, jax.ShapeDtypeStruct((n,), float))
+    assert state.direction.memory.s.shape == (pairs, n)
 
 
 def test_pairs_that_cannot_fit_are_refused():

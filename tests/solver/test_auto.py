@@ -42,12 +42,10 @@ def held(fun, n, *shapes, **options):
     ],
 )
 def test_memory_grows_with_the_cost_of_the_objective(rows, n, matrices):
-    assert held(least_squares, n, (rows, n), memory="auto") == matrices
+    assert held(least_squares, n, (rows, n)) == matrices
 
 
-def test_a_solver_chooses_by_size_and_a_named_rule_gets_nothing():
-    assert held(least_squares, 1000, (2000, 1000)) == set()
-    assert held(least_squares, 200, (1, 200)) == {(200, 200)}
+def test_a_named_rule_gets_no_memory():
     assert held(least_squares, 1000, (2000, 1000), beta="hfg", memory="auto") == set()
 
 
@@ -67,7 +65,7 @@ def test_the_choice_is_shown_and_is_the_same_in_a_solver_and_a_batch():
     a, x0 = np.random.default_rng(0).normal(size=(2, 70, 60)), np.zeros(60)
     alone = jaxcg.minimize(least_squares, x0, (a[0],))
     batch = jax.vmap(lambda a: jaxcg.minimize(least_squares, x0, (a,)))(a)
-    solver = jaxcg.Solver(least_squares, memory="auto")
+    solver = jaxcg.Solver(least_squares)
     stepped = solver.run(solver.init(x0, a[0]), a[0])
     assert alone.metric == batch.metric == stepped.metric == "32 pairs"
     for x in alone.x, batch.x[0], stepped.x:

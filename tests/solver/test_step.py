@@ -38,7 +38,7 @@ def seam(cls):
 @pytest.mark.parametrize("options", [{}, {"beta": "hs", "bounds": (None, 0.8)}], ids=str)
 def test_a_python_loop_minimises_a_numpy_function(options):
     start = np.array([-1.2, 1.0, 0.5])
-    problem, x0 = problem_for(jnp.sum, start, **options)  # the loop never calls it
+    problem, x0 = problem_for(jnp.sum, start, gtol=1e-8, **options)  # the loop never calls it
     next_point, take_in = jax.jit(step.next_point), jax.jit(step.take_in)
     state, calls = step.initial_state(problem.method, x0), 0
     while state.control.running:
@@ -114,7 +114,7 @@ class Target(Termination):
 
     def at_iterate(self, control, trial, n, progress):
         status = jnp.where(trial.value <= self.value, int(Status.CONVERGED), control.status)
-        return Verdict(control.test, status, checks=jnp.asarray(False))
+        return Verdict(control.test, status, certifies=jnp.asarray(False))
 
 
 def test_a_new_termination_test():

@@ -28,7 +28,7 @@ def gaussian_process_cost(covariance, y):
 
 
 def figures(res):
-    found = re.search(r"Gradient (\S+), expected gain (\S+), noise (\S+)\.", res.message)
+    found = re.search(r"Gradient (\S+), predicted decrease (\S+), noise (\S+)\.", res.message)
     return [float(number) for number in found.groups()]
 
 
@@ -128,7 +128,7 @@ def test_the_verdict_is_right_in_any_units(verdict_solvers, shape, seed):
     ("shape", "dtype", "options"),
     [("saddle", np.float64, {}), ("robust fit", np.float32, {"memory": "dense"})],
 )
-def test_no_false_success_beyond_the_size_of_a_full_check(shape, dtype, options):
+def test_no_false_success_where_the_hessian_is_not_factorised(shape, dtype, options):
     fun = problems.objective(shape)
     for seed in range(12):
         p = problems.draw(shape, 100, dtype, seed)
@@ -189,12 +189,12 @@ def test_a_cluster_that_has_lost_an_atom_is_no_success(max_step):
     assert np.ptp(res.x[res.success], axis=1).max() < 5
 
 
-def test_a_message_gives_the_gradient_the_gain_and_the_noise():
+def test_a_message_gives_the_gradient_the_decrease_and_the_noise():
     res = jaxcg.minimize(rosenbrock, START, maxiter=28)
     g, h = jax.grad(rosenbrock)(res.x), jax.hessian(rosenbrock)(res.x)
-    gradient, gain, noise = figures(res)
+    gradient, decrease, noise = figures(res)
     assert_allclose(gradient, np.abs(g).max(), rtol=0.05)
-    assert 0.1 < gain / (g @ np.linalg.solve(h, g) / 2) < 10
+    assert 0.1 < decrease / (g @ np.linalg.solve(h, g) / 2) < 10
     assert 0 < noise < 1e-12 and "Raise maxiter" in res.message
 
 

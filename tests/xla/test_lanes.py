@@ -69,7 +69,14 @@ def count_down(number):
         left, total, passes = state
         return jnp.maximum(left - 1, 0), total + left, passes + 1
 
-    loop = lanes.Loop(lambda n: (n, 0 * n, 0 * n), lambda s: s[0] > 0, step, lambda _, s: s[1:])
+    loop = lanes.Loop(
+        start=lambda n: (n, 0 * n, 0 * n),
+        is_stepping=lambda state: state[0] > 0,
+        step=step,
+        is_waiting=lambda state: state[0] < 0,
+        review=lambda _, state: state,
+        finish=lambda _, state: state[1:],
+    )
     return lanes.run(loop, number, lane_size=10**6)
 
 

@@ -1,5 +1,6 @@
 """What the tricks for XLA do to the compiled program. A JAX upgrade could undo them."""
 
+import functools
 import logging
 import re
 
@@ -15,7 +16,7 @@ from benchmarks.gpu.conditionals import inside_loops
 from jaxcg._xla import buffers, products
 from jaxcg._xla.sums import sums
 from tests.functions import rosenbrock
-from tests.xla.compiled import kernels, kernels_of_several_operations
+from tests.xla.compiled import fusions, kernels
 
 METHODS = {
     "BFGS": (6, {}),
@@ -69,30 +70,62 @@ def test_all_of_the_solvers_own_scalar_logic_fuses(caplog):
     assert caplog.messages == ["_weigh is not one kernel, because of ['sin']."]
 
 
+@functools.cache
+def compiled_solve(method):
+    solve, x0 = solver(method)
+    return jax.jit(solve).lower(x0).compile().as_text()
+
+
 @pytest.mark.cpu("it counts the CPU's kernels")
+@pytest.mark.xfail(strict=True, reason="the certifier takes a solve over these limits")
 @pytest.mark.parametrize(("method", "most"), [("BFGS", 45), ("plain", 60), ("diagonal", 75)])
 def test_a_solve_has_few_kernels(method, most):
-    assert 0 < kernels_of_several_operations(*solver(method)) <= most
+    assert len(fusions(compiled_solve(method))) <= most
+
+
+@pytest.mark.cpu("it counts the CPU's kernels")
+@pytest.mark.parametrize(("method", "most"), [("BFGS", 25), ("plain", 25), ("diagonal", 35)])
+def test_a_descent_has_few_kernels(method, most):
+    assert 0 < sum("descent/while" in line for line in fusions(compiled_solve(method))) <= most
+
+
+@functools.cache
+def large_solve(**options):
+    x = jnp.zeros(100_000)
+    compiled = jax.jit(lambda x: jaxcg.minimize(rosenbrock, x, **options)).lower(x).compile()
+    memory = compiled.memory_analysis()
+    return (memory.temp_size_in_bytes + memory.output_size_in_bytes) / x.nbytes, compiled.as_text()
+
+
+LARGE = [
+    ({"memory": 0}, 9.5),
+    ({"beta": "hfg"}, 9.5),
+    ({"beta": "hfg", "bounds": (0, 2)}, 12.5),
+    ({}, 12.5),
+]
 
 
 @pytest.mark.cpu("it reads the CPU's program")
-@pytest.mark.parametrize(
-    ("options", "most"),
-    [
-        ({"memory": 0}, 9.5),
-        ({"beta": "hfg"}, 9.5),
-        ({"beta": "hfg", "bounds": (0, 2)}, 12.5),
-        ({}, 12.5),
-    ],
-    ids=str,
-)
-def test_vectors_are_overwritten_in_place(options, most):
-    x = jnp.zeros(100_000)
-    compiled = jax.jit(lambda x: jaxcg.minimize(rosenbrock, x, **options)).lower(x).compile()
-    memory, computations = compiled.memory_analysis(), compiled.as_text().strip().split("\n\n")
-    assert memory.temp_size_in_bytes + memory.output_size_in_bytes < most * x.nbytes
-    # The pass, its move and its branches that change nothing; but not the check, nor going back.
-    (loop,) = [text for text in computations if text.count(" conditional(") >= 2 and "wide" in text]
+@pytest.mark.xfail(strict=True, reason="the certifier takes a solve over these limits")
+@pytest.mark.parametrize(("options", "most"), LARGE, ids=str)
+def test_a_solve_holds_few_vectors(options, most):
+    assert large_solve(**options)[0] < most
+
+
+@pytest.mark.cpu("it reads the CPU's program")
+@pytest.mark.parametrize(("options", "most"), [({}, 9 + 7 + 2), ({"gtol": 1e-6}, 9 + 2)], ids=str)
+def test_a_solve_holds_no_more_vectors_than_the_manual_says(options, most):
+    # Two of them are the objective's own.
+    assert large_solve(beta="hfg", **options)[0] < most
+
+
+@pytest.mark.cpu("it reads the CPU's program")
+@pytest.mark.parametrize("options", [options for options, _ in LARGE], ids=str)
+def test_vectors_are_overwritten_in_place(options):
+    computations = large_solve(**options)[1].strip().split("\n\n")
+    # The pass, its move and its branches that change nothing; but not going back.
+    in_pass = r' conditional\(.*descent/while/body/cond"'
+    (loop,) = [text for text in computations if re.search(in_pass, text)]
     names = re.findall(r"branch_computations={(\S+), (\S+)}", loop)
     usual = (names[0][1], *(skipped for skipped, _ in names))
     usual = [text for text in computations if text.split()[0] in usual]

@@ -73,7 +73,7 @@ def test_pairs_are_not_copied_when_a_leaf_has_several_axes():
         return compiled.memory_analysis().temp_size_in_bytes / x.nbytes
 
     # One copy of a stack would add 20. The solve's temporaries include its own two stacks.
-    assert spare_vectors(lambda x: jaxcg.minimize(chain, x, memory=20).x, x) < 40 + 20
+    assert spare_vectors(lambda x: jaxcg.minimize(chain, x, memory=20, gtol=1e-6).x, x) < 40 + 20
     assert spare_vectors(one_update(x, opt), opt.init(x)) < 20
 
 

@@ -16,11 +16,11 @@ from jaxcg._control import is_split, on_mesh_of, vary, varying_axes
 from jaxcg._vectors import FULL_PRECISION, Tree
 from jaxcg._xla.staging import Staged, stage
 from jaxcg.constrained.lagrangian import Constraints
-from jaxcg.drivers.derivatives.transposing import is_forward_only
 from jaxcg.drivers.inputs.args import for_one_call, stage_with
 from jaxcg.drivers.inputs.diagnosis import explaining
 from jaxcg.drivers.inputs.leaves import NUMBER
 from jaxcg.drivers.inputs.variables import Variables, as_array, covering, filled
+from jaxcg.sensitivity.pushforward import is_forward_only
 from jaxcg.solver.method import Method
 from jaxcg.spaces import Box
 

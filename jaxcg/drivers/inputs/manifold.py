@@ -7,6 +7,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import optax
 from jax import Array
 
 from jaxcg import _vectors as vectors
@@ -74,11 +75,15 @@ class Manifolds:
             reached, velocity = jax.jvp(functools.partial(retract, x), (v,), (d,))
             return project(reached, velocity)
 
+        def turn(x: Tree, g: Tree, v: Tree) -> Tree:
+            return jax.jvp(lambda x: project(x, g), (x,), (optax.tree.cast_like(v, x),))[1]
+
         project = self._leafwise(lambda kind, x, v: kind.project(x, v), lambda _, v: v)
         nearest = self._leafwise(lambda kind, x: kind._nearest(x), lambda x: x)
         means = self._leafwise(lambda _, v: jnp.full_like(v, jnp.mean(jnp.abs(v))), jnp.zeros_like)
         with explaining("manifold"):
-            functions = (nearest, x), (retract, x, v), (carry, x, v, v), (project, x, v), (means, v)
+            functions = (nearest, x), (retract, x, v), (carry, x, v, v), (project, x, v)
+            functions += (turn, x, v, v), (means, v)
             return Curved(Geometry(*(stage(*function) for function in functions)), rest)
 
     def metric(self, x: Tree) -> AtIterate | None:

@@ -13,18 +13,29 @@ from jaxcg._checks import as_scalar
 from jaxcg._control import like, select
 from jaxcg._vectors import Tree
 from jaxcg._xla.staging import call_compiled
-from jaxcg.checkpoint import codec
+from jaxcg.checkpoint import layout
 from jaxcg.checkpoint.layout import ScaleByCGState, ScaleByCGValueState
 from jaxcg.drivers.inputs.manifold import Manifolds, check_manifold, space_of
 from jaxcg.metrics.base import CurvaturePair
+from jaxcg.metrics.bfgs import Matrix
 from jaxcg.metrics.lbfgs import Ring
 from jaxcg.rules.products import Rule
 from jaxcg.rules.restart import Restart
 from jaxcg.solver import auto, direction
-from jaxcg.solver.direction import Directions, SearchDirection, StepSummary, Values
+from jaxcg.solver.direction import (
+    Directions,
+    DirectionSummary,
+    SearchDirection,
+    StepSummary,
+    Values,
+)
 from jaxcg.spaces import Space
 
 State: TypeAlias = ScaleByCGState | ScaleByCGValueState
+
+# A checkpoint opens only with the shapes that it was saved with, so `memory` is not capped. Beyond
+# this many pairs, the pairs × pairs matrix alone is too large for there to be a checkpoint.
+_MOST_STORED_PAIRS = 30_000
 
 
 def scale_by_cg(
@@ -62,7 +73,9 @@ def scale_by_cg(
         manifolds = Manifolds.of_params(manifold, params)
         metric = manifolds.metric(params) if manifolds and memory != "dense" else None
         dtype = vectors.scalar_dtype(params)
-        return auto.choose_directions(beta, restart, memory or 0, params, dtype, metric)
+        pairs = memory or 0
+        stored = None if isinstance(pairs, str) or pairs > _MOST_STORED_PAIRS else pairs
+        return auto.choose_directions(beta, restart, pairs, params, dtype, metric, stored=stored)
 
     def init(params: Tree) -> Any:
         params = jax.tree.map(jnp.asarray, params)
@@ -72,7 +85,7 @@ def scale_by_cg(
             count=jnp.int32(0),
             previous_params=optax.tree.zeros_like(params),
             previous_updates=optax.tree.zeros_like(params),
-            direction=codec.encode_direction(blank),
+            direction=_stored(blank),
         )
         if chosen.reads_values:
             state = ScaleByCGValueState(*state, previous_value=jnp.zeros((), dtype))
@@ -99,6 +112,18 @@ def separate_buffers(state: Any) -> Any:
     return jax.tree.map(lambda leaf: jnp.array(leaf, leaf.dtype), state)
 
 
+def _stored(direction: SearchDirection) -> layout.Direction:
+    d, summary, memory = direction
+    kind = layout.Dense if isinstance(memory, Matrix) else layout.Pairs
+    return layout.Direction(d, layout.Heading(*summary), memory and kind._make(memory))
+
+
+def _restored(direction: layout.Direction) -> SearchDirection:
+    d, heading, memory = direction
+    kind = Matrix if isinstance(memory, layout.Dense) else Ring
+    return SearchDirection(d, DirectionSummary(*heading), memory and kind._make(memory))
+
+
 def _values(state: State, value: Any) -> Values:
     if value is None or jnp.ndim(value) or jnp.iscomplexobj(value):
         raise TypeError(
@@ -116,7 +141,7 @@ def _values(state: State, value: Any) -> Values:
 def _update(
     directions: Directions, space: Space, g: Tree, state: State, params: Tree, values: Values | None
 ) -> tuple[Tree, State]:
-    stored = codec.decode_direction(state.direction)
+    stored = _restored(state.direction)
     dtype = stored.summary.gg.dtype
     tangent = functools.partial(space.tangent, like(params, state.previous_params))
     s = tangent(vectors.difference(params, state.previous_params))
@@ -137,7 +162,7 @@ def _update(
             count=optax.safe_increment(state.count),
             previous_params=params,
             previous_updates=updates,
-            direction=codec.encode_direction(direction),
+            direction=_stored(direction),
         )
         return like(new if values is None else new._replace(previous_value=values.new), state)
 

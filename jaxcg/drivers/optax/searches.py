@@ -13,6 +13,7 @@ from jax import Array, lax
 from jaxcg import _vectors as vectors
 from jaxcg._checks import as_scalar, check_max_step
 from jaxcg._control import like, select, vary, varying_axes, when
+from jaxcg._precision import noise_at
 from jaxcg._vectors import Tree
 from jaxcg._xla.staging import call_compiled
 from jaxcg.checkpoint.layout import LineSearchInfo, ScaleByLineSearchState
@@ -25,7 +26,6 @@ from jaxcg.line_search.base import LineSearch, Search
 from jaxcg.line_search.first_trial import LastStep, Line, first_trial
 from jaxcg.solver import searching
 from jaxcg.solver.objective import Objective
-from jaxcg.solver.precision import noise_at
 from jaxcg.solver.state import Phase
 from jaxcg.solver.trial import Evaluation, measure
 from jaxcg.spaces import Space
@@ -117,7 +117,7 @@ def scale_by_line_search(
             stage_with(extra, params, full),
             lambda: stage_with(extra, params, loss),
             params,
-            value.dtype,
+            certifies=False,
         )
         most = None if max_step is None else as_scalar(max_step, value.dtype)
         setting = _Setting(options, objective, space_of(manifold, params), most)
@@ -173,8 +173,8 @@ def _update(
     step = first_trial(options.first_trial, line, state.last_step)
     noise = noise_at(vectors.coarsest_dtype(objective.full.output), value, state.noise)
     search = searches.begin(value, line.slope, step, noise, value + noise, state.searches)
-    if objective.curvature is not None:
-        search = searching.from_newton_step(search, objective.curvature(params, d))
+    if objective.newton_first:
+        search = searching.from_newton_step(search, objective.curvature(params, d, dtype))
     longest = searching.longest_step(max_step, d, dtype)
     downhill = (line.slope < 0) & jnp.isfinite(line.slope) & jnp.isfinite(value)
     # Off its manifold the value may be lower than any on it, so the first update only goes there.

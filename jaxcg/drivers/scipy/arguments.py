@@ -50,7 +50,7 @@ class Settings:
     def method(self, x0: np.ndarray, precision: np.dtype) -> Method:
         with own_mode():
             layout, x = variables.read_start(x0)
-            method = self.solver.problem(layout, x, (precision,), checkpointed=False)[0].method
+            method = self.solver.problem(layout, x, (precision,))[0].method
         if self.maxls is None:
             return method
         search: Any = method.policy.line_search
@@ -61,7 +61,7 @@ class Settings:
 
 
 def _stand_in(x: Any, precision: np.dtype) -> Any:
-    """For the choice of method, an objective that is opaque and so dear. It is never run."""
+    """For the choice of method, an objective that is opaque and so expensive. It is never run."""
     types = jax.ShapeDtypeStruct((), precision), jax.ShapeDtypeStruct(x.shape, x.dtype)
     return jax.pure_callback(tuple, types, x)
 

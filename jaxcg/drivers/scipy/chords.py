@@ -60,23 +60,13 @@ class Chords:
 
     def _slopes(self, offsets: np.ndarray, which: np.ndarray) -> np.ndarray:
         """Along `which` variables, and zero for the others."""
-        from scipy.optimize import approx_fprime
-
-        def along(entries: np.ndarray) -> float:
+        ends, changes = self.x + offsets, np.zeros_like(self.x)
+        for i in np.flatnonzero(which):
             point = self.x.copy()
-            point[which] = entries
-            try:
-                return self.value_at(point)
-            except StopIteration as error:  # SciPy would take it for the end of the variables
-                raise _Stopped(error) from None
-
-        slopes = np.zeros_like(self.x)
-        if which.any():
-            try:
-                slopes[which] = approx_fprime(self.x[which], along, offsets[which])  # pyright: ignore[reportArgumentType]
-            except _Stopped as carrier:
-                raise carrier.args[0] from carrier.args[0].__cause__
-        return slopes
+            point[i] = ends[i]
+            changes[i] = self.value_at(point) - self.value
+        with np.errstate(all="ignore"):
+            return np.where(which, changes / (ends - self.x), 0)
 
 
 def _parabola(
@@ -87,7 +77,3 @@ def _parabola(
         bias = (first - second) * a / (a - b)
         one_sided = np.where(np.isfinite(first), first, second)
         return np.where(np.isfinite(bias), first - bias, one_sided), np.abs(2 * bias * a)
-
-
-class _Stopped(Exception):
-    """Carries a `StopIteration` of the user's."""

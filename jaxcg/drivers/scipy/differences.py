@@ -2,7 +2,7 @@
 
 A forward difference is off by half its step times the curvature, which near a minimum is as much as
 the gradient itself. So nothing is concluded from one. The steps are measured at the start, at the
-switch, and again before a verdict if the solve has moved on since.
+switch, and at each point that is to be judged, since the noise changes from place to place.
 """
 
 from collections.abc import Callable
@@ -10,16 +10,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxcg._precision import epsilon
 from jaxcg.drivers.scipy import steps
 from jaxcg.drivers.scipy.chords import Chords
-from jaxcg.solver.precision import epsilon
 
 _NEAR = 1e3  # forward steps: over a shorter move, their error is a thousandth of what they show
 _FIRST_CENTRAL = 1e-6  # of a variable, or of 1 at zero: where the search for its step begins
 _CLEAR = 30  # times the shortest step that changes the value, since `fun` may round its argument
-# A move after which the noise may have changed. It is a share of the variable, kept between so many
-# central steps and so many forward ones. They were set on scaled, shifted and noisy valleys.
-_STALE, _STALE_CENTRAL, _STALE_FORWARD = 1e-3, 10, 1e5
 
 
 class Errors(NamedTuple):
@@ -57,17 +54,10 @@ class Differences:
         self._tuning: _Tuning | None = None
         self._is_due = is_central or (absolute is None and relative is None)
         self._retuned_at: np.ndarray | None = None
-        # Steps that span a kink smooth it away. The points where they seemed to are kept as hashes.
-        self._most_bend, self._too_bent = np.full_like(lower, np.inf), set[int]()
 
     def suit(self, x: np.ndarray) -> bool:
-        """Whether the differences are central, with steps that were chosen about here."""
-        if self._retuned_at is None or hash(x.tobytes()) in self._too_bent:
-            return False
-        _, forward, central = self._steps(x, np.dtype(float))
-        reach = np.minimum(_STALE * np.abs(x), _STALE_FORWARD * forward)
-        reach = np.maximum(reach, _STALE_CENTRAL * central)
-        return not np.any(np.abs(x - self._retuned_at) > reach)
+        """Whether the differences are central, with steps that were chosen at `x`."""
+        return self._retuned_at is not None and np.array_equal(x, self._retuned_at, equal_nan=True)
 
     def retune(self, x: np.ndarray) -> None:
         """From the next gradient on, which is at `x` and chooses the steps, they are central."""
@@ -86,10 +76,7 @@ class Differences:
         _, forward, central = self._steps(x, precision)
         if not self.is_central:
             return chords.forward(forward, free)
-        slope, bend = chords.central(central, free)
-        if np.any(bend > self._most_bend):
-            self._too_bent.add(hash(x.tobytes()))
-        return slope
+        return chords.central(central, free)[0]
 
     def _steps(self, x: np.ndarray, precision: np.dtype) -> _Tuning:
         """Those that were measured; until then the user's, or a guess where rounding loses them."""
@@ -118,11 +105,10 @@ class Differences:
         if self._tuning is None:
             # From a value of zero the noise will grow, as the value falls.
             forward = np.where(felt > 0, fit.forward(max(noise, eps * fit.descent(noise))), forward)
-        # At a minimum of zero the noise vanishes, but the check takes gradients some way off. So
-        # central steps stay as long as the forward ones, unless those have proved too long.
+        # At a minimum of zero the noise vanishes, but the certifier takes gradients further off.
+        # So central steps stay as long as the forward ones, unless those have proved too long.
         forward = np.minimum(np.maximum(forward, clear), fit.steps)
         central = np.maximum(fit.central(noise), forward)
         self._tuning = _Tuning(x, forward, central)
-        self._most_bend, self._too_bent = fit.most_bend(central, noise), set()
         self._is_due, self.errors = False, Errors(noise, noise / central[free].min())
         return fit.slope

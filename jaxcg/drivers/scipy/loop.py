@@ -58,7 +58,7 @@ def iterate(
     except OutOfCalls:
         return Ending(objective.lowest or start, nit, Status.MAX_EVALUATIONS)
     (point, report), view = passes.finish(), passes.view
-    if objective.lowest and (not point.is_finite or (view.success and objective.has_broken_down)):
+    if objective.lowest and not point.is_finite:
         return Ending(objective.lowest, nit, Status.NOT_FINITE, text=_BROKEN_DOWN)
     if view.success and isinstance(objective.jac, Differences) and objective.jac.is_on_a_kink:
         return Ending(point, nit, Status.LINE_SEARCH_FAILED, text=_KINK)
@@ -74,6 +74,8 @@ def _make_pass(objective: HostObjective, passes: Passes) -> bool:
         passes.take_in(objective.point(passes.iterate), again=jac.errors)
     elif passes.view.status != Status.RUNNING:
         return False
+    elif passes.view.phase == Phase.CERTIFY:
+        passes.certify(objective.sample, objective.noise(passes.view.value))
     elif passes.view.needs_gradient:
         passes.take_in(objective.point(passes.wanted))
     else:
@@ -85,7 +87,7 @@ def _needs_retuning(differences: Differences, passes: Passes, precision: np.dtyp
     """Before anything is concluded, and when forward differences have done all that they can."""
     view, x = passes.view, passes.iterate
     running = view.status == Status.RUNNING
-    if view.status == Status.CONVERGED or (running and view.phase == Phase.CHECK):
+    if view.status == Status.CONVERGED or (running and view.phase == Phase.CERTIFY):
         return not differences.suit(x)
     going_forward = running and view.phase == Phase.SEARCH and not differences.is_central
     return going_forward and differences.is_near(x, passes.wanted, precision)

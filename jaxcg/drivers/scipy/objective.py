@@ -7,7 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxcg._precision import epsilon
 from jaxcg.drivers.scipy.differences import Differences
+
+# Times ε of the value. The certifier assumes that noise under 8 ε spares the gradient, but a
+# difference of values shares it.
+_SHARED = 9
 
 
 class Point(NamedTuple):
@@ -41,7 +46,6 @@ class HostObjective:
         self.nfev = self.njev = 0
         self.precision = np.dtype(np.float64)  # the coarsest that has been returned
         self.lowest: Point | None = None  # of those with a finite value and gradient
-        self.has_broken_down = False  # whether the last new point was not finite
         self._call: tuple[np.ndarray, float, Any] | None = None  # the last of `fun`
         self._known: list[Point] = []  # the last and the lowest, which a failed search asks for
 
@@ -57,11 +61,22 @@ class HostObjective:
             point = self._penalised(x, value, self._gradient(x, value, g))
         else:  # no gradient could make this point acceptable
             point = self.without_gradient(x, np.nan)
-        self.has_broken_down = not point.is_finite
         if point.is_finite and (self.lowest is None or point.value <= self.lowest.value):
             self.lowest = point
         self._known = [point, *(known for known in self._known if known is self.lowest)]
         return point
+
+    def sample(self, x: np.ndarray, needs_gradient: bool) -> Point:
+        """For the certifier. A gradient that costs no further call of `fun` is always taken."""
+        if needs_gradient or not isinstance(self.jac, Differences):
+            return self.point(x)
+        return self.without_gradient(x, 0)
+
+    def noise(self, value: float) -> float:
+        """In a value of this size, as far as differences have shown it."""
+        if not isinstance(self.jac, Differences):
+            return 0
+        return max(self.jac.errors.value, _SHARED * epsilon(self.precision) * abs(value))
 
     def forget_gradients(self) -> None:
         self._known = []
@@ -77,6 +92,8 @@ class HostObjective:
 
     def _called_at(self, x: np.ndarray) -> tuple[float, Any]:
         """The value, and with `jac=True` the gradient."""
+        if np.isnan(x).any():  # such a point is not within the bounds
+            return np.nan, None
         if self._call is None or not _is_same(self._call[0], x):
             if self.nfev >= self.maxfev:
                 raise OutOfCalls
@@ -119,5 +136,5 @@ class HostObjective:
 
 
 def _is_same(x: np.ndarray, y: np.ndarray) -> bool:
-    """Also where they hold NaN. Adding zero makes −0 into 0."""
+    """Adding zero makes −0 into 0."""
     return (x + 0).tobytes() == (y + 0).tobytes()

@@ -7,18 +7,21 @@ from collections.abc import Callable, Hashable, Iterator
 from typing import Any, NamedTuple
 
 import jax
+import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxcg import certify
 from jaxcg._control import like, select
+from jaxcg._precision import NOISE_MARGIN, tolerances
 from jaxcg._vectors import Tree
+from jaxcg.drivers.host.interpreter import ask, interpreted
 from jaxcg.drivers.scipy.differences import Errors
 from jaxcg.drivers.scipy.objective import Point
-from jaxcg.solver import loop, searching, step
+from jaxcg.solver import certifying, loop, searching, step
 from jaxcg.solver.messages import Report
 from jaxcg.solver.method import Method
-from jaxcg.solver.precision import NOISE_MARGIN, tolerances
 from jaxcg.solver.state import Control, SolverState
 from jaxcg.solver.status import Status
 from jaxcg.solver.termination import DefaultTest
@@ -97,7 +100,24 @@ class Passes:
         news = np.concatenate([point.x, point.g, scalars])
         with own_mode():
             self._state, output = self._programs.advance(self._fixed, self._state, news)
-            output, n = np.asarray(output), len(point.x)
+        self._read(output)
+
+    def certify(self, evaluate: Callable[[np.ndarray, bool], Point], noise: float) -> None:
+        """`evaluate(x, needs_gradient)`, whose values have at least that noise."""
+
+        def answer(question: np.ndarray) -> np.ndarray:
+            point = evaluate(question[:-1], bool(question[-1]))
+            return np.append(point.g, point.value)
+
+        inputs = self._fixed, self._state, np.float64(noise)
+        if self._programs.certify is None:
+            self._programs.certify = interpreted(_certified, own_mode, *inputs)
+        self._state, output = self._programs.certify(answer, *inputs)
+        self._read(output)
+
+    def _read(self, news: Array) -> None:
+        with own_mode():
+            output, n = np.asarray(news), len(self.iterate)
         self.wanted, self.iterate = output[:n], output[n : 2 * n]
         self.view = View.read(output[2 * n :].tolist())
 
@@ -107,10 +127,12 @@ class Passes:
         return Point(self.iterate, self.view.value, g), report
 
 
-class _Programs(NamedTuple):
+@dataclasses.dataclass
+class _Programs:
     start: Callable[..., Any]
     advance: Callable[..., Any]
     finish: Callable[..., Any]
+    certify: Callable[..., Any] | None = None  # compiled when a solve first needs it
 
 
 @functools.lru_cache(maxsize=_COMPILED_PROGRAMS_KEPT)
@@ -131,9 +153,7 @@ def _compiled(structure: Any, _types: Hashable) -> _Programs:
             method, before._replace(control=control), evaluation, jnp.asarray(True), x0
         )
         control = select(again > 0, _with_drift(state.control, 0), state.control)
-        state = like(state._replace(control=control), before)
-        output = *step.next_point(method, state), *state.x, View.of(method, state)
-        return _Packed.of(state), jnp.concatenate(output)
+        return _with_output(method, like(state._replace(control=control), before))
 
     def jaxcg_finish(fixed: _Packed, packed: _Packed) -> tuple[Array, Report]:
         (method, _), state = fixed.tree, packed.tree
@@ -143,6 +163,23 @@ def _compiled(structure: Any, _types: Hashable) -> _Programs:
     return _Programs(jax.jit(jaxcg_start), advance, jax.jit(jaxcg_finish))
 
 
+def _certified(fixed: "_Packed", packed: "_Packed", noise: Array) -> tuple["_Packed", Array]:
+    def evaluate(x: Tree, needs_gradient: bool = True) -> tuple[Array, Tree]:
+        answer = ask(jnp.append(x[0], float(needs_gradient)))
+        return answer[-1], [answer[:-1]]
+
+    problem = functools.partial(certify.Problem, evaluate, lambda x: evaluate(x, False)[0], None)
+    (method, _), state = fixed.tree, packed.tree
+    test = state.control.test._replace(jump=jnp.maximum(state.control.test.jump, noise))
+    state = state._replace(control=state.control._replace(test=test))
+    return _with_output(method, certifying.certified(method, problem, state))
+
+
+def _with_output(method: Method, state: SolverState) -> tuple["_Packed", Array]:
+    output = *step.next_point(method, state), *state.x, View.of(method, state)
+    return _Packed.of(state), jnp.concatenate(output)
+
+
 def _doubted(method: Method, control: Control, noise: Array, gradient_error: Array) -> Control:
     """Asking for the iterate again. It passes for an interpolated one, so the metric is kept."""
     control = _with_drift(control.asking_for(0), 1)._replace(
@@ -150,7 +187,7 @@ def _doubted(method: Method, control: Control, noise: Array, gradient_error: Arr
     )
     if not isinstance(method.policy.termination, DefaultTest):
         return control
-    # A gradient within its error calls for a check, where otherwise a stall would have to.
+    # A gradient within its error calls for the certifier, where otherwise a stall would have to.
     usual = tolerances(method.policy.precision).gradient * jnp.minimum(
         control.test.peak_magnitude, 1
     )

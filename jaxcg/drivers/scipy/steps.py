@@ -15,13 +15,12 @@ EPS, TINY = float(np.finfo(float).eps), float(np.finfo(float).tiny)
 _BEND = 1e4  # times the noise: a second difference that will do
 _CUBIC = 5  # times the noise, which alone can make the cubic term three times itself
 _SLIGHT = 1e-6  # of the second difference: a cubic term that does no harm, however little the noise
-_SURPRISE = 100  # times the second difference that a step was chosen for
 _LOST = 100  # times the noise: a change that is too small to give a slope
 _OFF = 3  # a step that is too short by less than this factor is kept
-_GROWTH = 30  # the most in one round: it takes a second difference from the noise towards _BEND
+_GROWTH = 30  # the most in one try: it takes a second difference from the noise towards _BEND
 _LONGEST = 0.1  # of a variable or 1. It only ends the search along a variable that does little.
 _FARTHEST = 1e12  # the same for a variable at zero, which gives no hint of its units
-_ROUNDS = 12  # enough for a step to grow by 1e17
+_MOST_TRIES = 12  # enough for a step to grow by 1e17
 # For the noise: uneven, so that rounding errors do not line up, and five more than a cubic needs.
 _SPACING = np.array([0, 11, 19, 33, 41, 57, 64, 76, 83])
 _WIDENINGS = (0.1, 1, 10)  # of that line, for a value that is too coarse to change along it
@@ -41,12 +40,8 @@ class Fit(NamedTuple):
     def central(self, noise: float) -> np.ndarray:
         return self._with_bend(_BEND * noise)
 
-    def most_bend(self, steps: np.ndarray, noise: float) -> np.ndarray:
-        """Over these steps, if the function stays anything like what was measured."""
-        return _SURPRISE * np.fmax(self.bend * (steps / self.steps) ** 2, _BEND * noise)
-
     def descent(self, noise: float) -> float:
-        """The most that one variable can gain, among those whose curvature shows."""
+        """The most that one variable can lower the value, among those whose curvature shows."""
         curved = self.bend > _GROWTH * noise
         linear = (self.slope * self.steps)[curved]
         return float(np.max(linear * (linear / self.bend[curved]) / 2, initial=0))
@@ -98,7 +93,7 @@ def noise_along(chords: Chords, steps: np.ndarray) -> float:
 def fitted(
     chords: Chords, noise: float, guess: np.ndarray, felt: np.ndarray, which: np.ndarray
 ) -> Fit:
-    """Search from `guess`, at three calls a round for each variable that is not yet suited."""
+    """Search from `guess`, at three calls a try for each variable that is not yet suited."""
     steps, least = guess, shortest(chords.x)
     # A variable that changes nothing keeps its step, for when it does.
     limit = np.where(felt > 0, np.maximum(_longest(chords.x), _BEND * felt), steps)
@@ -106,7 +101,7 @@ def fitted(
     # Along a straight line, this change gives a slope with over half of the value's digits.
     ample = (_BEND * noise) ** 0.5 * max(_BEND * noise, abs(chords.value)) ** 0.5
     fit, has_fit = Fit(steps, *np.zeros((2, len(steps)))), np.zeros_like(which)
-    for _ in range(_ROUNDS):
+    for _ in range(_MOST_TRIES):
         slope, linear, bend, cubic = chords.terms(steps, which)
         with np.errstate(all="ignore"):
             # Around a value of zero, the others have more rounding than it has.

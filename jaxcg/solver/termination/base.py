@@ -1,21 +1,18 @@
 """What the solver asks of a termination test.
 
-Its scalars are `control.test`. If it evaluates points of its own, it also has `state.check`.
+Its scalars are `control.test`.
 """
 
 import abc
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcg._vectors import Tree
-from jaxcg.solver.state import Control, Progress, SolverState
+from jaxcg.certify.finding import Summary
+from jaxcg.solver.state import Control, Progress
 from jaxcg.solver.status import Cause, is_solved
-from jaxcg.solver.trial import Evaluation, Trial
-
-if TYPE_CHECKING:
-    from jaxcg.solver.method import Method
+from jaxcg.solver.trial import Trial
 
 
 class Verdict(NamedTuple):
@@ -23,13 +20,14 @@ class Verdict(NamedTuple):
 
     test: Any
     status: Array  # RUNNING unless the test is met
-    checks: Array  # whether the test wants points of its own evaluated
+    certifies: Array  # whether the certifier is to judge it
 
 
 class Termination(abc.ABC):
-    """A test that never checks needs only the abstract methods."""
+    """A test that never certifies needs only the abstract methods."""
 
-    pace: ClassVar[float] = 0  # the share of the noise that an iteration must gain, on average
+    pace: ClassVar[float] = 0  # the mean decrease that an iteration must make, over the noise
+    seeks_lower: ClassVar[bool] = False  # whether the certifier is to look for a way off a saddle
 
     @abc.abstractmethod
     def init(self, dtype: jnp.dtype) -> Any: ...
@@ -46,14 +44,16 @@ class Termination(abc.ABC):
     def needs_stride(self) -> bool:
         return False
 
-    def blank_check(self, method: "Method", x: Tree) -> Any:
-        return None
+    def known_noise(self, test: Any) -> Array | float:
+        return 0.0
 
-    def check(
-        self, method: "Method", state: SolverState, last: Evaluation, begins: Array
-    ) -> SolverState:
-        """Take in the `last` point, unless the check only `begins`. Name the next, or end."""
-        return state
+    def products_allowed(self, control: Control) -> Array:
+        """For each run of the certifier's CG."""
+        return control.nfev
+
+    def conclude(self, control: Control, finding: Summary) -> Control:
+        """End the solve, or go on along the certifier's step."""
+        return control
 
     def is_success(self, status: Array) -> Array:
         return is_solved(status)

@@ -1,9 +1,8 @@
-"""The two tests: the gradient against `gtol`, and the default. Both check when progress stalls."""
+"""The two tests: the gradient against `gtol`, and the default. Both certify after a stall."""
 
 import abc
 import dataclasses
-import functools
-from typing import TYPE_CHECKING, ClassVar
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -11,49 +10,44 @@ from jax import Array
 
 from jaxcg._checks import static
 from jaxcg._control import first, select
-from jaxcg._vectors import Tree
+from jaxcg._precision import tolerances
+from jaxcg.certify import finding as findings
+from jaxcg.certify.finding import Summary
 from jaxcg.line_search.base import aimed, unexplained_jump
 from jaxcg.solver import progress as progresses
-from jaxcg.solver.precision import epsilon, tolerances
-from jaxcg.solver.state import Control, Phase, Progress, SolverState
+from jaxcg.solver.state import Control, Phase, Progress
 from jaxcg.solver.status import Cause, Status
-from jaxcg.solver.termination import newton, record, tally
+from jaxcg.solver.termination import record
 from jaxcg.solver.termination.base import Termination, Verdict
-from jaxcg.solver.termination.newton import Finding
 from jaxcg.solver.termination.record import Record
 from jaxcg.solver.termination.small_steps import SmallSteps
-from jaxcg.solver.trial import Evaluation, Trial
-
-if TYPE_CHECKING:
-    from jaxcg.solver.method import Method
+from jaxcg.solver.trial import Trial
 
 # All were set on the hard cases of the tests.
-_RESOLVED = 100  # times the noise, for a gain to be clearly more
-_CONVERGING = 1 / 4  # of the last check's gain; on an exponential tail, Newton's step leaves 1/e
-_FRUITLESS, _MOST_FRUITLESS = 2, 6  # checks before the last; the second, while their gains shrink
-_TIGHTENING = 100  # of the threshold, after a check that finds more to gain
+_RESOLVED = 100  # times the noise, for a decrement to be clearly more
+_CONVERGING = 1 / 4  # of the last decrement; on an exponential tail, Newton's step leaves 1/e
+_FRUITLESS, _MOST_FRUITLESS = 2, 6  # findings before the last; the second, while decrements shrink
+_TIGHTENING = 100  # of the threshold, after the certifier has found a way on
 _STEEP = 100  # times the largest gradient on the way, as beside a pole
 _FAR_DOWN = 10  # times the noise, as beside a pole
-_JAMMED = 1 / 4  # a power of ε: the share of that gradient which is left on a kink
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class _Checking(Termination):
-    """A test whose check is the Newton decrement."""
-
+class _Certifying(Termination):
     small_steps: SmallSteps
     precision: jnp.dtype = static()
 
     _LEAST_PATIENCE: ClassVar[int]  # iterations without a record
     _PATIENCE_HALVINGS: ClassVar[int]  # of the iterations so far, which are added
+    _TRIES: ClassVar[int]  # Newton steps that must have come to nothing before noise is blamed
 
     @abc.abstractmethod
-    def _is_settled(self, control: Control, finding: Finding) -> Array:
-        """Whether the check leaves nothing to try."""
+    def _is_resolved(self, control: Control, finding: Summary) -> Array:
+        """At a minimum, whether Newton's step is not worth trying."""
 
     @abc.abstractmethod
     def _resumed(self, control: Control) -> Control:
-        """`control` is about to search along the Newton step."""
+        """`control` is about to go along the certifier's step."""
 
     def init(self, dtype: jnp.dtype) -> Record:
         return record.initial(dtype)
@@ -71,38 +65,38 @@ class _Checking(Termination):
     def taking_over(self, test: Record, status: Array) -> tuple[Record, Array]:
         return test, self.small_steps.overturn(status, test)
 
-    def blank_check(self, method: "Method", x: Tree) -> newton.Check:
-        return newton.blank(method.space, x, method.dtype)
+    def known_noise(self, test: Record) -> Array:
+        return test.jump
 
-    def check(
-        self, method: "Method", state: SolverState, last: Evaluation, begins: Array
-    ) -> SolverState:
-        metric = functools.partial(
-            method.directions.metric.at(state.x).apply, state.direction.memory
-        )
-        return newton.advance(self, method.policy.limits, method.space, metric, state, last, begins)
-
-    def conclude(self, control: Control, finding: Finding) -> Control:
+    def conclude(self, control: Control, finding: Summary) -> Control:
         old: Record = control.test
-        noise = finding.noise.level
-        # The value's own rounding can hide what a long step gains, but not from the gradient.
-        hidden = finding.is_long & tally.is_plain(self.precision, control, finding.noise)
-        promising = (finding.gain < _CONVERGING * old.gain) | hidden
-        stuck = (old.fruitless >= self._tries) & ~(promising & (old.fruitless < _MOST_FRUITLESS))
-        tolerance = tally.tolerance(self.precision, control, finding.noise)
-        within = finding.gain <= tolerance
-        settled = (~finding.falls & self._is_settled(control, finding)) | (stuck & within)
+        noise, decrement = finding.noise, finding.decrement
+
+        def found(verdict: findings.Verdict) -> Array:
+            return finding.verdict == int(verdict)
+
+        # The value's own rounding can hide a long step's decrease, but not from the gradient.
+        hidden = finding.is_long & (noise.in_gradient < noise.value)
+        promising = (decrement < _CONVERGING * old.decrement) | hidden
+        stuck = (old.fruitless >= self._TRIES) & ~(promising & (old.fruitless < _MOST_FRUITLESS))
+        is_final = stuck | self._is_resolved(control, finding)
+        settled, plateau = (is_final & found(findings.Verdict[n]) for n in ("MINIMUM", "PLATEAU"))
         # The value still falls, ever more slowly, as the variables grow.
-        escapes = settled & finding.runs_off & (finding.gain > _RESOLVED * noise)
-        again = (old.gain > 0) & (old.gain <= tolerance)
-        # Beside a pole, too, rounding `x` changes the value by more than a step could gain.
-        pole = (old.steepness > _STEEP) & (control.descent > _FAR_DOWN * finding.noise.value)
-        # Noise leaves a smooth function a gradient too, but only about √(noise / descent) of it.
-        jammed, left = epsilon(self.precision) ** _JAMMED, jnp.minimum(old.steepness, 1)
-        kink = (left > jammed) & ((jammed * left) ** 2 * control.descent > noise)
+        escapes = settled & finding.runs_off & (decrement > _RESOLVED * noise.level)
+        # Beside a pole, too, rounding `x` changes the value by more than Newton's step would.
+        pole = (old.steepness > _STEEP) & (control.descent > _FAR_DOWN * noise.value)
+        # Searches have failed here, and the certifier has no other step to try.
+        dead_end = found(findings.Verdict.UNKNOWN) & ~(finding.slope < 0)
+        dead_end &= control.progress.failures >= progresses.MOST_FAILURES
         status = first(
-            ((settled & (pole | kink)) | (finding.falls & pole), Status.LINE_SEARCH_FAILED),
-            ((escapes & again) | (settled & finding.thrown), Status.UNBOUNDED),
+            (
+                plateau | dead_end | (pole & ~found(findings.Verdict.DESCENT)),
+                Status.LINE_SEARCH_FAILED,
+            ),
+            (
+                escapes & (old.decrement > 0) & (old.decrement <= _RESOLVED * decrement),
+                Status.UNBOUNDED,
+            ),
             (escapes, Status.RUNNING),
             (settled & old.passed, Status.CONVERGED),
             (settled, Status.WORKING_PRECISION),
@@ -110,30 +104,26 @@ class _Checking(Termination):
             default=jnp.int32(Status.RUNNING),
         )
         progress = control.progress._replace(
-            noise=noise, idle=jnp.int32(0), failures=jnp.minimum(control.progress.failures, 1)
+            noise=noise.level, idle=jnp.int32(0), failures=jnp.minimum(control.progress.failures, 1)
         )
         cause = first(
-            (settled & finding.thrown, Cause.THROWN),
+            (plateau, Cause.PLATEAU),
             (pole & (old.cause != int(Cause.EDGE)), Cause.POLE),
-            (settled & kink & (old.cause != int(Cause.EDGE)), Cause.KINK),
             default=old.cause,
         )
-        test = old._replace(gain=finding.gain, fruitless=old.fruitless + 1, cause=cause)
+        test = old._replace(decrement=decrement, fruitless=old.fruitless + 1, cause=cause)
         control = control._replace(status=status, progress=progress, test=test)
-        search = progresses.new_search(
-            self.precision, control, finding.slope, jnp.ones_like(noise), control.value
-        )
+        one = jnp.ones_like(decrement)
+        search = progresses.new_search(self.precision, control, finding.slope, one, control.value)
         onward = control._replace(
-            phase=jnp.int32(Phase.SEARCH), search=search, after_check=jnp.asarray(True)
+            phase=jnp.int32(Phase.SEARCH), search=search, after_certifier=jnp.asarray(True)
         )
-        # If the solve ends, the search that it does not make holds the gain for its message.
-        last = aimed(search, -2 * finding.gain, search.step)
+        is_lower = found(findings.Verdict.LOWER)
+        adopted = onward.asking_for(jnp.where(is_lower, one, 0))
+        onward = select(is_lower | ~(finding.slope < 0), adopted, onward)
+        # If the solve ends, the search that it does not make holds the decrement for its message.
+        last = aimed(search, -2 * decrement, search.step)
         return select(control.running, self._resumed(onward), control._replace(search=last))
-
-    @property
-    def _tries(self) -> int:
-        """Checks that must have come to nothing before a small gain is accepted."""
-        return 1
 
     def _observe(
         self, control: Control, trial: Trial, n: Array, progress: Progress, advanced: Array
@@ -142,10 +132,13 @@ class _Checking(Termination):
         old: Record = control.test
         counts, magnitude = control.at_start | control.is_in(Phase.SEARCH), trial.g_sum / n
         failed = progress.failures > control.progress.failures
-        gained = control.value - trial.value
-        realised = control.after_check & (gained > jnp.maximum(old.gain / 2, 2 * progress.noise))
-        # What failed searches gain, as on the way into a pole, does not show that a check helped.
-        advanced = (advanced | realised) & control.is_in(Phase.SEARCH)
+        decrease = control.value - trial.value
+        enough = jnp.maximum(old.decrement / 2, 2 * progress.noise)
+        advanced |= control.after_certifier & (decrease > enough)
+        # The decrease in a failed search, as on the way into a pole, is no sign of progress.
+        advanced &= control.is_in(Phase.SEARCH) | (control.after_certifier & ~failed)
+        # If the slopes have accepted Newton's step and yet the value has risen, that is noise.
+        rise = jnp.where(control.after_certifier, jnp.maximum(-decrease, 0), 0)
         diagnosis = progresses.diagnosis(control.search, trial, n, self.precision)
         cause = first((failed, diagnosis), (advanced, Cause.UNKNOWN), default=old.cause)
         new = old._replace(
@@ -154,7 +147,7 @@ class _Checking(Termination):
             start_size=jnp.where(control.at_start, trial.x_sum / n, old.start_size),
             fruitless=jnp.where(advanced, 0, old.fruitless),
             cause=cause,
-            jump=jnp.where(failed, unexplained_jump(control.search), 0),
+            jump=jnp.where(failed, unexplained_jump(control.search), rise),
             steepness=jnp.where(
                 failed | (cause != int(Cause.UNKNOWN)), magnitude / old.peak_magnitude, 0
             ),
@@ -167,8 +160,8 @@ class _Checking(Termination):
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class GradientTest(_Checking):
-    """Success is a gradient within `gtol`. A check only tells whether that is out of reach."""
+class GradientTest(_Certifying):
+    """Success is a gradient within `gtol`. The certifier tells whether that is out of reach."""
 
     gtol: Array
     takes_newton_steps: bool = static()  # a named rule's iterations are to be its own
@@ -176,6 +169,7 @@ class GradientTest(_Checking):
     # CG can go a long way between records on a hard problem, so patience grows with the solve.
     _LEAST_PATIENCE = 20
     _PATIENCE_HALVINGS = 1
+    _TRIES = _FRUITLESS
 
     def init(self, dtype: jnp.dtype) -> Record:
         return super().init(dtype)._replace(threshold=self.gtol)
@@ -191,26 +185,30 @@ class GradientTest(_Checking):
         _, overturned = super().taking_over(test, status)
         return test._replace(threshold=self.gtol), overturned | (self.gtol != test.threshold)
 
-    @property
-    def _tries(self) -> int:
-        return _FRUITLESS
+    def products_allowed(self, control: Control) -> Array:
+        return jnp.maximum(control.nfev >> 2, self._LEAST_PATIENCE)
 
-    def _is_settled(self, control: Control, finding: Finding) -> Array:
+    def _is_resolved(self, control: Control, finding: Summary) -> Array:
         # The value is no guide here, since slopes can bring the gradient down long after it.
-        return (control.test.fruitless > 0) & finding.is_short
+        is_second = (control.test.decrement > 0) | (control.test.fruitless > 0)
+        return is_second & (finding.decrement <= _RESOLVED * finding.noise.rounding)
 
     def _resumed(self, control: Control) -> Control:
         if self.takes_newton_steps:
             return control
-        return control.asking_for(0)._replace(after_check=jnp.asarray(False))
+        return control.asking_for(0)._replace(after_certifier=jnp.asarray(False))
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class DefaultTest(_Checking):
-    """Success is a check that finds nothing to gain. A small gradient only calls for one."""
+class DefaultTest(_Certifying):
+    """Success is a minimum that the certifier has found. A small gradient only calls for that."""
+
+    products: int = static()  # that a run of the certifier's CG may always take
 
     pace = 1 / 8
+    seeks_lower = True
+    _TRIES = 1
     _LEAST_PATIENCE = 8
     _PATIENCE_HALVINGS = 2
 
@@ -218,15 +216,19 @@ class DefaultTest(_Checking):
         advanced = progress.record_value < control.progress.record_value
         test, stalled = self._observe(control, trial, n, progress, advanced)
         in_vain = ~advanced & (
-            control.after_check | (progress.failures > control.progress.failures)
+            control.after_certifier | (progress.failures > control.progress.failures)
         )
         start = tolerances(self.precision).gradient * jnp.minimum(trial.g_sum / n, 1)
         test = test._replace(threshold=jnp.where(test.threshold == 0, start, test.threshold))
-        return Verdict(test, test.met, checks=test.passed | stalled | in_vain)
+        return Verdict(test, test.met, certifies=test.passed | stalled | in_vain)
 
-    def _is_settled(self, control: Control, finding: Finding) -> Array:
-        little = tally.is_little(self.precision, control, finding.noise, finding.gain)
-        return finding.is_short | (little & (finding.runs_off | ~finding.is_long))
+    def products_allowed(self, control: Control) -> Array:
+        # A limit that has proved too low doubles, as far as the last try.
+        doublings = jnp.minimum(control.test.fruitless, _FRUITLESS)
+        return jnp.maximum(2 * control.nit, self.products) << doublings
+
+    def _is_resolved(self, control: Control, finding: Summary) -> Array:
+        return finding.is_resolved
 
     def _resumed(self, control: Control) -> Control:
         test: Record = control.test

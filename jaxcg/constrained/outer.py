@@ -1,4 +1,4 @@
-"""The method of multipliers: when a round of minimising is over, and what the next minimises."""
+"""The outer iteration of the method of multipliers: when a subproblem ends, and the next one."""
 
 from typing import NamedTuple
 
@@ -6,27 +6,27 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcg._control import first, select
+from jaxcg._precision import epsilon, tolerances
 from jaxcg.constrained import scales as scaling
 from jaxcg.constrained.lagrangian import Constraints, Dual, Parts
 from jaxcg.constrained.scales import Scales
-from jaxcg.solver.precision import epsilon, tolerances
 from jaxcg.solver.status import Status, is_solved
 
 # The textbook's values (Nocedal and Wright, algorithm 17.4; Bertsekas 1982).
 _FIRST_WEIGHT, _GROWTH = 10.0, 10.0
-_FAST = 0.25  # of the error, if a round is to leave the penalty as it is
+_FAST = 0.25  # of the error, if a subproblem is to leave the penalty as it is
 # These were set on Hock and Schittkowski's problems, and on chains of some hundred constraints.
-_RIPE = 0.5  # what more steps may gain, over what new multipliers would
-_DECAY = 0.01  # of the objective's unit in a round, at most; its slope may vanish at the solution
-_STALLED, _MOST_STALLS = 0.9, 2  # of the error; and such rounds in a row that may be cut short
+_INEXACT = 0.5  # the decrease left in a subproblem, over the dual ascent from new multipliers
+_DECAY = 0.01  # of the objective's unit from one to the next; its slope may vanish at the solution
+_STALLED, _MOST_STALLS = 0.9, 2  # of the error; and how many in a row may be cut short
 _STRAYED = 2.0  # times a constraint's scale
 _NOISY = 30.0  # times the tolerance, for an error that no longer falls
 _DWARFS = -0.4  # a power of ε: how much stronger than the objective the constraints must pull
 _CANCELS = 0.01  # of that pull, if the constraints pull against one another
-_MOST_RETREATS, _MOST_ROUNDS = 6, 100
+_MOST_RETREATS, _MOST_OUTER_ITERATIONS = 6, 100
 
 
-class Round(NamedTuple):
+class Subproblem(NamedTuple):
     dual: Dual
     scales: Scales  # where it began
     value: Array  # of the objective there
@@ -40,7 +40,7 @@ class Round(NamedTuple):
 
 
 class End(NamedTuple):
-    """Of a round."""
+    """Of a subproblem."""
 
     parts: Parts
     scales: Scales
@@ -50,15 +50,15 @@ class End(NamedTuple):
 
 
 class Outcome(NamedTuple):
-    following: Round
+    following: Subproblem
     status: Array
     goes_back: Array  # to the iterate of least violation
 
 
-def before_first(c: Array) -> Round:
+def before_first(c: Array) -> Subproblem:
     """No penalty to speak of, since its size is to be learnt from the start's evaluation."""
     zero, count = jnp.zeros((), c.dtype), jnp.int32(0)
-    return Round(
+    return Subproblem(
         dual=Dual(jnp.zeros_like(c), jnp.full_like(c, jnp.finfo(c.dtype).tiny)),
         scales=scaling.blank(c),
         value=zero - jnp.inf,
@@ -72,25 +72,25 @@ def before_first(c: Array) -> Round:
     )
 
 
-def is_ripe(constraints: Constraints, this: Round, c: Array, slope: Array) -> Array:
+def is_solved_enough(constraints: Constraints, this: Subproblem, c: Array, slope: Array) -> Array:
     """Whether new multipliers would now do more than further steps (Rockafellar 1976).
 
     Those are taken to meet only the objective's curvature. The solver's metric would expect far
-    less of them, and rounds that end too soon get their errors blamed on the penalty.
+    less of them, and subproblems that end too soon get their errors blamed on the penalty.
     """
     unit = jnp.where(this.unit > 0, this.unit, 1)
     ascent = jnp.sum(this.dual.penalties / unit * constraints.residual(c, this.dual) ** 2)
     unmet = jnp.any(constraints.errors(c, this.dual) > this.scales.tolerances)
-    return unmet & ((slope / unit) ** 2 <= _RIPE * ascent) & (this.stalls < _MOST_STALLS)
+    return unmet & ((slope / unit) ** 2 <= _INEXACT * ascent) & (this.stalls < _MOST_STALLS)
 
 
-def has_strayed(constraints: Constraints, this: Round, at: Parts) -> Array:
+def has_strayed(constraints: Constraints, this: Subproblem, at: Parts) -> Array:
     """Whether the objective is buying its fall with violation, as it may without end."""
     far = jnp.any(constraints.violations(at.c) > _STRAYED * this.scales.constraints)
     return far & (at.value.astype(at.c.dtype) < this.value) & (this.retreats < _MOST_RETREATS)
 
 
-def conclude(constraints: Constraints, this: Round, end: End) -> Outcome:
+def conclude(constraints: Constraints, this: Subproblem, end: End) -> Outcome:
     scales, precision = end.scales, constraints.precision
     errors = constraints.errors(end.parts.c, this.dual)
     multipliers = constraints.updated(end.parts.c, this.dual)
@@ -119,7 +119,7 @@ def conclude(constraints: Constraints, this: Round, end: End) -> Outcome:
         ((this.number == 0) | retreats, Status.RUNNING),
         ((met & ended & ~blinded) | unbounded, end.status),
         (infeasible, Status.INFEASIBLE),
-        (hopeless | (this.number >= _MOST_ROUNDS), Status.LINE_SEARCH_FAILED),
+        (hopeless | (this.number >= _MOST_OUTER_ITERATIONS), Status.LINE_SEARCH_FAILED),
         default=jnp.int32(Status.RUNNING),
     )
     goes_on = status == int(Status.RUNNING)
@@ -128,7 +128,7 @@ def conclude(constraints: Constraints, this: Round, end: End) -> Outcome:
     return Outcome(following, status, (retreats & goes_on) | hopeless)
 
 
-def _onward(this: Round, end: End, multipliers: Array, errors: Array) -> Round:
+def _onward(this: Subproblem, end: End, multipliers: Array, errors: Array) -> Subproblem:
     """New multipliers, and a stiffer penalty on the constraints that hold progress up."""
     scales, opening = end.scales, this.number == 0
     relative = errors / scales.constraints
@@ -139,9 +139,9 @@ def _onward(this: Round, end: End, multipliers: Array, errors: Array) -> Round:
     weights = this.weights * jnp.where(lagging & (error > _FAST * this.error), _GROWTH, 1)
     unit = jnp.maximum(scales.objective, _DECAY * this.unit)
     penalties = weights * jnp.where(unit > 0, unit, 1) / scales.constraints / scales.constraints
-    # Multipliers from a round without a unit would be in the wrong one.
+    # Multipliers from a subproblem without a unit would be in the wrong one.
     kept = (multipliers != 0) & ~opening & ((this.unit > 0) | (unit == 0))
-    return Round(
+    return Subproblem(
         dual=Dual(jnp.where(kept, multipliers, 0), penalties),
         scales=scales,
         value=end.parts.value.astype(error.dtype),
@@ -155,7 +155,7 @@ def _onward(this: Round, end: End, multipliers: Array, errors: Array) -> Round:
     )
 
 
-def _softened(this: Round, most: float) -> Round:
+def _softened(this: Subproblem, most: float) -> Subproblem:
     factor = jnp.minimum(most / this.weights, 1)
     return this._replace(
         dual=this.dual._replace(penalties=factor * this.dual.penalties),
@@ -164,7 +164,7 @@ def _softened(this: Round, most: float) -> Round:
     )
 
 
-def _again(this: Round) -> Round:
+def _again(this: Subproblem) -> Subproblem:
     """From the iterate of least violation, with a stiffer penalty and no multipliers."""
     return before_first(this.weights)._replace(
         dual=Dual(jnp.zeros_like(this.weights), _GROWTH * this.dual.penalties),

@@ -1,0 +1,63 @@
+"""`hess_inv=True`: the inverse of the true Hessian at the solution, and standard errors from it."""
+
+import dataclasses
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcg import _vectors as vectors
+from jaxcg._control import is_split
+from jaxcg._matmul import full_precision_by_default
+from jaxcg._xla.staging import call_compiled
+from jaxcg.drivers.inputs.variables import Variables
+from jaxcg.sensitivity.covariance import covariance
+from jaxcg.sensitivity.hessian import Hessian
+from jaxcg.solver.loop import Problem
+from jaxcg.solver.result import Result
+from jaxcg.solver.status import is_solved
+
+MOST_VARIABLES = 5000  # a few matrices of this size take a gigabyte
+
+
+def check_variables(x: list[Array]) -> None:
+    if vectors.size(x) > MOST_VARIABLES:
+        raise ValueError(
+            f"hess_inv=True forms an n × n matrix, for at most {MOST_VARIABLES:,} variables; x0 "
+            f"has {vectors.size(x):,}. For a few columns, differentiate the solution of "
+            "fun(x) − t·x with respect to t."
+        )
+    if any(map(jnp.iscomplexobj, x)):
+        raise TypeError(
+            "hess_inv=True needs real variables. Split x0 into real and imaginary parts."
+        )
+    if any(map(is_split, x)):
+        raise ValueError("hess_inv=True needs all of x0 on each device. Pass it unsharded.")
+
+
+@full_precision_by_default()
+def attach(problem: Problem, variables: Variables, result: Result, approximate: bool) -> Result:
+    """`result`, whose vectors are the solver's arrays, with `hess_inv` and `stderr` for users."""
+    x = result.x
+    if vectors.size(x):
+        hessian = Hessian.of(problem.objective.full, problem.method, x, result.fun, result.jac)
+        inverse = covariance(hessian, is_solved(result.status) | approximate)
+        inverse, stderr = call_compiled(_presented, inverse, x, _ravel_order(variables))
+    else:
+        inverse, stderr = jnp.zeros((0, 0), problem.method.dtype), x
+    stderr = variables.unpack(stderr, with_fixed=False)
+    return dataclasses.replace(result, hess_inv=inverse, stderr=stderr)
+
+
+def _presented(inverse: Array, x: list[Array], order: Array) -> tuple[Array, list[Array]]:
+    variances = jnp.diagonal(inverse)
+    # The root has no derivative at zero, which is the variance of a variable on a bound.
+    stderr = jnp.where(variances == 0, 0, jnp.sqrt(jnp.where(variances == 0, 1, variances)))
+    return inverse[order][:, order], vectors.from_real_vector(stderr, x)
+
+
+def _ravel_order(variables: Variables) -> np.ndarray:
+    """Where the solver's arrays, end to end, hold each entry of `ravel_pytree(x0)`."""
+    slots = [slot for group in variables.groups for slot in group]
+    sizes = [int(np.prod(slot.shape)) for slot in slots]
+    return np.argsort(np.repeat([slot.position for slot in slots], sizes), kind="stable")

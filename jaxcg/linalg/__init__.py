@@ -1,0 +1,1 @@
+"""Linear algebra for symmetric matrices that are known only by their products with vectors."""

@@ -1,0 +1,93 @@
+"""The whole inverse of the Hessian at a solution."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcg import _vectors as vectors
+from jaxcg._vectors import FULL_PRECISION, Tree
+from jaxcg._xla.staging import call_compiled, holds_refs, without_numpy
+from jaxcg.linalg.cholesky import factorise, factorise_in_blocks
+from jaxcg.sensitivity.hessian import Hessian
+from jaxcg.sensitivity.inverses import MOST_ROWS, free_variables
+
+_SINGULAR = 0.02  # ε times the trace of the scaled inverse, which is about its relative error
+_ROWS_AT_ONCE = 8  # more would multiply the memory that the objective needs, and save little time
+_MOST_COMPARED = 32  # variances, one by one, with differences; more are compared in as many groups
+
+
+def covariance(hessian: Hessian, trusted: Array) -> Array:
+    """`H⁻¹`, with zeros for the active set; NaN unless it is accurate and the point `trusted`."""
+    if holds_refs(hessian):  # which custom_jvp does not take
+        return call_compiled(_invert, hessian, trusted)[0]
+    return _differentiable(*without_numpy((hessian, trusted)))[0]
+
+
+@jax.custom_jvp
+def _differentiable(hessian: Hessian, trusted: Array) -> tuple[Array, Array]:
+    return call_compiled(_invert, hessian, trusted)
+
+
+@_differentiable.defjvp
+def _tangents(primals: tuple[Hessian, Array], tangents: tuple[Hessian, Array]) -> Tree:
+    inverse, exactness = _differentiable(*primals)
+
+    def products(hessian: Hessian) -> Array:
+        def product(row: Array) -> Array:
+            hv = hessian.times(vectors.from_real_vector(row, hessian.x))
+            return vectors.to_real_vector(hv, row.dtype)
+
+        return lax.map(product, inverse, batch_size=_ROWS_AT_ONCE)
+
+    change = exactness * jax.jvp(products, primals[:1], tangents[:1])[1]
+    return (inverse, exactness), (-_multiply(change, inverse), jnp.zeros_like(exactness))
+
+
+def _invert(hessian: Hessian, trusted: Array) -> tuple[Array, Array]:
+    """And 1 if the products were autodiff's, or else NaN."""
+    free, eps, dtype = free_variables(hessian), hessian.eps, vectors.scalar_dtype(hessian.x)
+    is_free = vectors.to_real_vector(free, dtype) != 0
+    if len(is_free) <= MOST_ROWS:
+        operator = hessian.operator(falls_back=True)
+
+        def noting_differences(v: Tree, is_exact: Array) -> Tree:
+            product = operator(v, None)
+            return product._replace(usage=is_exact & (product.error == 0))
+
+        factor, is_exact = factorise(noting_differences, free, eps, jnp.asarray(True))
+    else:
+        operator, is_exact = hessian.operator(), hessian.product is not None
+        at_once = _ROWS_AT_ONCE if is_exact else None  # a callback need not work under vmap
+        factor = factorise_in_blocks(lambda v: operator(v, None).value, free, eps, at_once)
+    weights = jnp.where(is_free, 1 / factor.pivots, 0)
+    root = jnp.sqrt(weights)[:, None] * factor.rows
+    inverse = _multiply(root.T, root)
+    good = jnp.all(factor.positive | ~is_free) & (
+        eps * jnp.sum(weights * factor.lengths) < _SINGULAR
+    )
+    if not hessian.is_sure:
+        good &= _is_borne_out(hessian, inverse)
+    inverse = jnp.where(is_free[:, None] & is_free[None, :], jnp.where(good, inverse, jnp.nan), 0)
+    return jnp.where(trusted, inverse, jnp.nan), jnp.where(is_exact, 1, jnp.nan).astype(dtype)
+
+
+def _is_borne_out(hessian: Hessian, inverse: Array) -> Array:
+    """A variance is the curvature along its own column, so the two have the same error."""
+    variances, n = jnp.diagonal(inverse), len(inverse)
+    scales = lax.rsqrt(jnp.where(variances == 0, jnp.inf, variances))
+
+    def along(group: Array) -> Array:
+        b = jnp.where(jnp.arange(n) % _MOST_COMPARED == group, scales, 0)
+        v = _multiply(inverse, b)
+
+        def curvature(s: Tree) -> Array:
+            return _multiply(vectors.to_real_vector(s, b.dtype), b) ** 2 / _multiply(v, b)
+
+        like = jax.tree.map(vectors.widen, hessian.x)
+        return hessian.is_borne_out(vectors.from_real_vector(v, like), curvature)
+
+    return jnp.all(lax.map(along, jnp.arange(min(n, _MOST_COMPARED))))
+
+
+def _multiply(a: Array, b: Array) -> Array:
+    return jnp.matmul(a, b, precision=FULL_PRECISION)
