@@ -1,7 +1,6 @@
 """`scale_by_line_search`."""
 
 import inspect
-import sys
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -19,6 +18,7 @@ from jaxcg._xla.staging import call_compiled
 from jaxcg.checkpoint.layout import LineSearchInfo, ScaleByLineSearchState
 from jaxcg.drivers.inputs.args import for_one_call, stage_with
 from jaxcg.drivers.inputs.manifold import check_manifold, check_params, space_of
+from jaxcg.drivers.inputs.signatures import parameters_of
 from jaxcg.drivers.optax.directions import separate_buffers
 from jaxcg.line_search import base as searches
 from jaxcg.line_search import find_search
@@ -31,14 +31,6 @@ from jaxcg.solver.trial import Evaluation, measure
 from jaxcg.spaces import Space
 
 _ROUNDING = 16  # how many ε parameters may be off their manifold
-
-# From Python 3.14, a signature evaluates annotations, which may name what only a type checker sees.
-if sys.version_info >= (3, 14):
-    import annotationlib
-
-    _UNRESOLVED = {"annotation_format": annotationlib.Format.FORWARDREF}
-else:
-    _UNRESOLVED: dict[str, Any] = {}
 
 
 def scale_by_line_search(
@@ -129,7 +121,7 @@ def scale_by_line_search(
 def _check_keywords(value_fn: Callable[..., Any], keywords: dict[str, Any]) -> None:
     if not keywords:
         return
-    parameters = inspect.signature(value_fn, **_UNRESOLVED).parameters
+    parameters = parameters_of(value_fn)
     takes_any = any(p.kind is inspect.Parameter.VAR_KEYWORD for p in parameters.values())
     if not takes_any and (unused := sorted(keywords.keys() - parameters.keys())):
         raise TypeError(

@@ -1,21 +1,13 @@
 """The callback, in either of SciPy's forms, and the progress bar."""
 
-import inspect
-import sys
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from jaxcg.drivers.host.progress import Bar
+from jaxcg.drivers.inputs.signatures import parameters_of
 from jaxcg.drivers.scipy.passes import Passes
-
-# From Python 3.14 on, a signature evaluates its annotations, and may meet names that do not exist.
-_LAZY_ANNOTATIONS: dict[str, Any] = {}
-if sys.version_info >= (3, 14):
-    import annotationlib
-
-    _LAZY_ANNOTATIONS["annotation_format"] = annotationlib.Format.FORWARDREF
 
 
 class Watcher:
@@ -64,7 +56,7 @@ class Watcher:
 
 def _wants_result(callback: Callable[..., Any]) -> bool:
     try:
-        signature = inspect.signature(callback, **_LAZY_ANNOTATIONS)
+        parameters = parameters_of(callback)
     except ValueError:  # some built-in functions have no signature
         return False
-    return set(signature.parameters) == {"intermediate_result"}
+    return set(parameters) == {"intermediate_result"}
