@@ -18,8 +18,10 @@ from jaxcg.certify.model import Model
 from jaxcg.certify.noise import Noise
 from jaxcg.certify.point import Allowance, Point, Problem, Usage, evaluated, no_usage
 
-_MARGIN = 30  # over the noise, of which two nudges may show a tenth or less by chance
-_VANISHED = 1000  # times a decrease: a value this small is on its way to zero
+# A predicted decrease within this many times the measured noise counts as none. The noise comes
+# from two samples, which by chance may show a tenth of it or less.
+_MARGIN = 30
+_VANISHED = 1000  # a value within this many times the predicted decrease is converging to zero
 _LONG = 1 / 200  # of a variable; on a tail exp(−x), Newton's step is 1 and x stays under 100
 _INVOLVED = 0.01  # of the largest entry, for a variable to count as part of a flat direction
 
@@ -39,7 +41,7 @@ class Summary(NamedTuple):
     noise: Noise
     is_resolved: Array  # whether even the gradient, which may see more, has nothing left to give
     is_long: Array  # whether Newton's step carries some variable a good part of its size
-    runs_off: Array  # and outward
+    runs_off: Array  # whether Newton's step takes some variable markedly further from zero
     usage: Usage
 
 
