@@ -143,7 +143,7 @@ class Exact(_Bracketing):
     r"""The minimiser along the direction, to half the digits of the working precision.
 
     The first trial is the Newton step $-g \cdot d / d \cdot H d$, with $H d$ from autodiff, so a
-    quadratic takes one trial. That product counts as one value and one gradient.
+    quadratic takes one trial. That product counts in `nhev`.
 
     Args:
         max_trials: The search fails after this many trials.

@@ -185,7 +185,7 @@ def test_exact_searches_on_a_quadratic_give_linear_cg():
             assert res.nit > 10, name
         else:
             assert res.nit == 6, name
-            assert res.nfev == 1 + 2 * 6  # one Hessian product and one trial per step
+            assert (res.nfev, res.nhev) == (1 + 6, 6)  # one trial and one product per step
             assert_allclose(res.history.fun[:7], values, rtol=1e-10, err_msg=name)
 
 

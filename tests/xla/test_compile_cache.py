@@ -138,8 +138,8 @@ def test_an_exact_search_uses_the_rules_of_its_own_call(driver):
             return jnp.sum((scaled(x) - 1) ** 2)
 
         x = jnp.zeros(2)
-        if driver == "minimize":  # less the start and the product with the Hessian
-            return jaxcg.minimize(f, x, beta="fr", line_search="exact", gtol=1e-9).nfev - 2
+        if driver == "minimize":  # less the start
+            return jaxcg.minimize(f, x, beta="fr", line_search="exact", gtol=1e-9).nfev - 1
         opt, (value, grad) = jaxcg.cg(beta="fr", line_search="exact"), jax.value_and_grad(f)(x)
         _, state = opt.update(grad, opt.init(x), x, value=value, grad=grad, value_fn=f)
         return optax.tree.get(state, "info").num_linesearch_steps
