@@ -137,9 +137,14 @@ def main() -> None:
         unsolved = [name for name, both in answers.items() if not is_solved(both[k], *both)]
         wrong = sum(a.success and not a.violation < FEASIBLE for a in own)
         median = float(np.median([a.evaluations for a in own]))
-        return [solver, len(own) - len(unsolved), wrong, median, ", ".join(unsolved)]
+        shared = [b for b in answers.values() if all(is_solved(a, *b) for a in b)]
+        ratio = float(
+            np.exp(np.mean([np.log(b[k].evaluations / b[1].evaluations) for b in shared]))
+        )
+        return [solver, len(own) - len(unsolved), wrong, median, ratio, ", ".join(unsolved)]
 
-    header = ["Solver", "Solved", "Success, but infeasible", "Median evaluations", "Unsolved"]
+    header = ["Solver", "Solved", "Success, but infeasible", "Median evaluations"]
+    header += ["Over SLSQP's, where both solve", "Unsolved"]
     report.table(f"{len(answers)} problems", header, [row(*entry) for entry in enumerate(solvers)])
 
 

@@ -76,9 +76,8 @@ def standard_promotion():
         yield
 
 
-@pytest.fixture
-def compiles():
-    """A list that grows by one for each compilation."""
+@contextlib.contextmanager
+def _counting_compiles():
     seen = []
 
     def listen(event, _seconds, **_):
@@ -90,6 +89,13 @@ def compiles():
     jax.monitoring.unregister_event_duration_listener(listen)
 
 
+@pytest.fixture
+def compiles():
+    """A list that grows by one for each compilation."""
+    with _counting_compiles() as seen:
+        yield seen
+
+
 @pytest.fixture(autouse=True, scope="module")
 def _one_device(request):
     """Take the paths that most users do, on a machine with one CPU device, except for sharding."""
@@ -99,8 +105,17 @@ def _one_device(request):
         yield
 
 
-@pytest.fixture(autouse=True, scope="module")
-def _release_compiled_code():
-    # Hundreds of live executables would exhaust the process's memory mappings.
+@pytest.fixture(scope="session")
+def _live_executables():
+    with _counting_compiles() as seen:
+        yield seen
+
+
+@pytest.fixture(autouse=True)
+def _release_compiled_code(_live_executables):
+    # Tests share the solver's compiled parts, but thousands would exhaust the memory mappings.
     yield
-    jax.clear_caches()
+    if len(_live_executables) > 1500:
+        _live_executables.clear()
+        jax.clear_caches()
+        gc.collect()

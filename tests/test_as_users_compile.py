@@ -11,6 +11,7 @@ import pytest
 # Those that rest on rounding, on buffers or on the partitioner, by the number of devices.
 AGAIN = {
     1: [
+        "drivers/test_stepper.py::test_a_result_does_not_depend_on_when_the_loop_is_fused",
         "hard_cases/test_conditioning.py",
         "hard_cases/test_hard_numbers.py::test_scales_and_offsets[float32-cases1-auto]",
         "hard_cases/test_hard_numbers.py::test_rosenbrock_in_float32_and_again_from_its_answer",

@@ -40,6 +40,8 @@ class Loop(NamedTuple):
     start: Callable[[Tree], Tree] = lambda inputs: inputs
     finish: Callable[[Tree, Tree], Tree] = lambda _, state: state
     calls_host: bool = False
+    for_review: Callable[[Tree], Tree] = lambda inputs: inputs  # with what only the review needs
+    lane_size: Callable[[Tree], int] | None = None  # about how many numbers; if so, slots may serve
 
     def is_going(self, state: Tree) -> Array:
         return self.is_stepping(state) | self.is_waiting(state)
@@ -55,10 +57,12 @@ class Loop(NamedTuple):
             return when(is_due(state), review, state)
 
 
-def run(loop: Loop, inputs: Tree, lane_size: int) -> Tree:
-    """The loop's result. `lane_size` is about how many numbers a lane works on."""
-    if not is_local(inputs):
+def run(loop: Loop, inputs: Tree) -> Tree:
+    """The loop's result, from one compiled program."""
+    if loop.lane_size is None or not is_local(inputs):
         return _all_at_once(loop, inputs)
+    lane_size = loop.lane_size(inputs)
+
     # The rule for vmap replays these traces, which is quicker than tracing again.
     start = stage(loop.start, inputs)
     parts = loop.step, loop.review, loop.finish
@@ -79,7 +83,7 @@ def show_to_checkify(function: Staged, *points: Tree) -> None:
             call(point)
 
 
-def to_the_end(loop: Loop, inputs: Tree, state: Tree) -> Tree:
+def _all_at_once(loop: Loop, inputs: Tree) -> Tree:
     """Lanes leave each loop together, so that the review runs once for all that wait for it."""
 
     def until_reviewed(state: Tree) -> Tree:
@@ -88,11 +92,9 @@ def to_the_end(loop: Loop, inputs: Tree, state: Tree) -> Tree:
             state = lax.while_loop(lambda state: lane_max(loop.is_stepping(state)), step, state)
         return loop.reviewed(inputs, state)
 
-    return lax.while_loop(lambda state: lane_max(loop.is_going(state)), until_reviewed, state)
-
-
-def _all_at_once(loop: Loop, inputs: Tree) -> Tree:
-    return loop.finish(inputs, to_the_end(loop, inputs, in_every_lane(loop.start(inputs), inputs)))
+    start = in_every_lane(loop.start(inputs), inputs)
+    end = lax.while_loop(lambda state: lane_max(loop.is_going(state)), until_reviewed, start)
+    return loop.finish(inputs, end)
 
 
 def _over_lanes(

@@ -36,17 +36,42 @@ class Program(NamedTuple):
     places: lifting.Places | None = None  # of the lifted values, which come first in `constants`
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class Staged:
-    """A traced function, as a pytree of the arrays that it closes over."""
+class Detachable:
+    """A function that the Python driver may call itself, and keep out of its compiled parts."""
 
-    constants: list[Any]
-    program: Keyed = static()
+    is_detachable: bool = True
 
     @property
     def output(self) -> Tree:
         """The shapes and dtypes of what the function returns."""
+        raise NotImplementedError
+
+    def on_host(self) -> Callable[..., Tree]:
+        """The function as Python calls it, unless it is staged."""
+        raise NotImplementedError
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Staged(Detachable):
+    """A traced function, as a pytree of the arrays that it closes over."""
+
+    constants: list[Any]
+    program: Keyed = static()
+    is_detachable: bool = static(False)  # true of a model, which users edit and which is expensive
+
+    def detachable(self) -> "Staged":
+        return dataclasses.replace(self, is_detachable=True)
+
+    @property
+    def arguments(self) -> list[Any]:
+        """The types of their leaves."""
+        jaxpr, _, places = self.program.value
+        bound = len(self.constants) - (places.inputs if places else 0)
+        return [var.aval for var in jaxpr.invars[bound:]]
+
+    @property
+    def output(self) -> Tree:
         jaxpr, structure, _ = self.program.value
         return structure.unflatten([var.aval for var in jaxpr.outvars])
 

@@ -7,5 +7,6 @@ any linear change of the variables.
 
 from jaxcg.certify.finding import Finding, Verdict, certify
 from jaxcg.certify.point import Allowance, Problem
+from jaxcg.certify.quadratic import MOST_FACTORISED
 
-__all__ = ["Allowance", "Finding", "Problem", "Verdict", "certify"]
+__all__ = ["MOST_FACTORISED", "Allowance", "Finding", "Problem", "Verdict", "certify"]

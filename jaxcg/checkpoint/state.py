@@ -45,6 +45,15 @@ def _flatten(x: Tree) -> tuple[list[Any], Any]:
     return jax.tree.flatten(x, is_leaf=lambda node: node is None)
 
 
+class Constrained(NamedTuple):
+    """What a solve with constraints holds besides."""
+
+    fun: Array
+    c: Array
+    lagrangian_g: Tree
+    outer: Any  # its method's own state
+
+
 class _Fields(NamedTuple):
     x: Tree  # without its objects
     jac: Tree
@@ -55,6 +64,7 @@ class _Fields(NamedTuple):
     undetermined: list[Array]
     objects: Objects | None
     format: dict[str, Array]
+    constrained: Constrained | None = None
 
 
 class State(_Fields):
@@ -76,7 +86,7 @@ class State(_Fields):
 
     @property
     def fun(self) -> Array:
-        return self.control.value
+        return self.control.value if self.constrained is None else self.constrained.fun
 
     @property
     def nit(self) -> Array:

@@ -1,1 +1,1 @@
-"""General constraints, by an augmented Lagrangian around the solver's own pass."""
+"""General constraints: an interior-point method, and an augmented Lagrangian where that cannot go."""

@@ -5,6 +5,7 @@ gradient is `∇f − Jᵀ(λ − ρ r)`: one reverse pass through the constrain
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -13,13 +14,14 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
+from jaxcg import certify
 from jaxcg._checks import static
-from jaxcg._control import like
+from jaxcg._control import like, select
 from jaxcg._vectors import Tree
 from jaxcg._xla import packing
 from jaxcg._xla.column_major import in_own_order
 from jaxcg._xla.staging import Staged, stage
-from jaxcg.solver.autodiff import hessian_product
+from jaxcg.solver.autodiff import Curvature
 from jaxcg.solver.objective import Objective
 from jaxcg.solver.trial import Evaluation
 
@@ -46,6 +48,7 @@ class Constraints:
     fun: Staged
     lower: Array
     upper: Array
+    is_kept: Array  # those that hold wherever the objective is called
     structure: Any = static()  # of what the user's functions return
     shapes: packing.Shapes = static()
     precision: jnp.dtype = static()
@@ -85,7 +88,8 @@ class Penalty:
     """What the constraints add to each of an `Objective`'s functions."""
 
     full: Staged  # dual, x -> value, uphill gradient, c
-    product: Staged | None  # dual, x, v -> H v
+    curvature: Curvature
+    push: Staged | None = None  # x, v -> J v
 
     @classmethod
     def of(cls, constraints: Constraints, x: Tree) -> "Penalty":
@@ -94,9 +98,17 @@ class Penalty:
             (g,) = pull(-constraints.updated(c, dual))
             return constraints.penalty(c, dual), optax.tree.conj(g), c
 
+        def push(x: Tree, v: Tree) -> Array:
+            # Transposing the pullback also serves constraints that use custom_vjp.
+            c, pull = jax.vjp(constraints.fun, x)
+            return jax.vjp(pull, c)[1]((v,))[0]
+
         dual = Dual(constraints.fun.output, constraints.fun.output)
         staged = stage(full, dual, x)
-        return cls(staged, hessian_product(staged, x, dual))
+        curvature = Curvature.of(staged)
+        return cls(
+            staged.detachable(), curvature, curvature.product and stage(push, x, x).detachable()
+        )
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -106,27 +118,49 @@ class Augmented(Objective):
     penalty: Penalty
     dual: Dual
     reuses: Array  # whether the point is the iterate, so that `fun` need not be called again
+    counts: Any = True  # whether the objective has a part in it
 
     @classmethod
-    def of(cls, own: Objective, penalty: Penalty, dual: Dual, reuses: Array) -> Objective:
-        return cls(**vars(own), penalty=penalty, dual=dual, reuses=reuses)
+    def of(
+        cls,
+        own: Objective,
+        penalty: Penalty,
+        dual: Dual,
+        reuses: Array,
+        counts: Array | bool = True,
+    ) -> "Augmented":
+        return cls(**vars(own), penalty=penalty, dual=dual, reuses=reuses, counts=counts)
 
     @property
     def branches(self) -> bool:
         return True
 
-    @property
-    def programs(self) -> tuple[Staged, ...]:
-        return self.full, self.penalty.full
+    def for_certifier(self) -> Callable[..., certify.Problem]:
+        own, added = self.curvature or Curvature.of(self.full), self.penalty.curvature
 
-    def product(self, x: Tree) -> Callable[[Tree, Tree], Tree] | None:
-        own, added = super().product(x), self.penalty.product
-        if own is None or added is None:
-            return None
-        return lambda x, v: optax.tree.add(own(x, v), added(self.dual, x, v))
+        def product(x: Tree, v: Tree) -> Tree:
+            assert own.product is not None and added.product is not None
+            return optax.tree.add(self._counted(own.product(x, v)), added.product(self.dual, x, v))
+
+        return functools.partial(
+            certify.Problem,
+            self.value_and_grad,
+            lambda x: self.value_and_grad(x)[0],
+            product if own.product and added.product else None,
+            has_sure_products=own.is_sure and added.is_sure,
+            saturates=own.saturates or added.saturates,
+        )
 
     def value_and_grad(self, x: Tree) -> tuple[Array, Tree]:
-        value, g = super().value_and_grad(x)
+        return self.with_penalty(x, *super().value_and_grad(x))
+
+    def _counted(self, tree: Tree) -> Tree:
+        return (
+            tree if self.counts is True else select(self.counts, tree, optax.tree.zeros_like(tree))
+        )
+
+    def with_penalty(self, x: Tree, value: Array, g: Tree) -> tuple[Array, Tree]:
+        value, g = self._counted((value, g))
         added, added_g, _ = in_own_order(self.penalty.full, self.dual, x)
         return value.astype(added.dtype) + added, optax.tree.add(g, added_g)
 

@@ -1,180 +1,151 @@
-"""One loop for all subproblems, so that it is compiled once and no lane waits for another."""
+"""The loops of a constrained solve, by either method."""
 
 import dataclasses
-from typing import NamedTuple
+from collections.abc import Callable
+from types import ModuleType
+from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
-import optax
 from jax import Array
 
 from jaxcg import _vectors as vectors
-from jaxcg._control import like, on_mesh_of, rarely, select, vary, varying_axes
+from jaxcg._control import like, on_mesh_of, select, vary, varying_axes
+from jaxcg._precision import epsilon
 from jaxcg._vectors import Tree
-from jaxcg.constrained import outer, scales
-from jaxcg.constrained.lagrangian import Augmented, Constraints, Dual, Parts, Penalty
-from jaxcg.constrained.outer import Subproblem
-from jaxcg.solver import decision, loop
-from jaxcg.solver.loop import Problem
-from jaxcg.solver.method import Policy
+from jaxcg._xla import lanes
+from jaxcg.constrained import problem as problems
+from jaxcg.constrained.augmented import step as augmented
+from jaxcg.constrained.interior import method as interior
+from jaxcg.constrained.lagrangian import Dual
+from jaxcg.constrained.problem import ConstrainedProblem, State
+from jaxcg.solver import loop, resume, step, watching
+from jaxcg.solver.loop import Inputs
 from jaxcg.solver.result import Result
-from jaxcg.solver.state import Control, Phase, SolverState
-from jaxcg.solver.status import Cause, Status
+from jaxcg.solver.status import Status
+
+_SAME = 0.75  # the power of ε within which a stored value is taken to be the function's own
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class ConstrainedProblem(Problem):
-    constraints: Constraints
-    penalty: Penalty
-
-
-class Point(NamedTuple):
-    x: Tree
-    parts: Parts
-
-
-class State(NamedTuple):
-    inner: SolverState  # its aux is `Parts`
-    subproblem: Subproblem
-    opens: Array  # whether the next pass, at the iterate itself, begins the subproblem
-    closes: Array  # whether the certifier has ended it, which the next pass is to conclude
-    safest: Point  # the iterate of least violation
+class _Carry(NamedTuple):
+    state: State
+    until: Array  # the iteration after which to pause
 
 
 def initial_state(problem: ConstrainedProblem, x0: Tree) -> State:
-    inner, constraints = loop.initial_state(problem, x0), problem.constraints
-    types = problem.objective.full.output[0], constraints.fun.output
-    value, c = (jnp.zeros(t.shape, t.dtype) for t in types)
-    parts = Parts(value, inner.g, inner.aux, c)
-    status = jnp.where(constraints.is_valid(), inner.control.status, int(Status.INVALID_BOUNDS))
-    inner = inner._replace(aux=parts, control=inner.control._replace(status=status))
-    nowhere = Point(inner.x, parts._replace(c=c + jnp.nan))
-    state = State(inner, outer.before_first(c), jnp.asarray(False), jnp.asarray(False), nowhere)
-    return vary(on_mesh_of(x0, state), varying_axes(x0))
-
-
-def one_pass(problem: ConstrainedProblem, old: State) -> State:
-    constraints, this, before = problem.constraints, old.subproblem, old.inner.control
-    objective = Augmented.of(problem.objective, problem.penalty, this.dual, old.opens | old.closes)
-    descends = loop.is_descending(before, loop.NEVER)
-    spared = old.opens.astype(jnp.int32)  # the pass counts an evaluation, even if it calls no `fun`
-    inner = old.inner._replace(
-        control=before._replace(nfev=before.nfev - spared, njev=before.njev - spared)
-    )
-    inner, _ = loop.one_pass(Problem(objective, problem.method), inner, descends, inner.x)
-    control = select(old.opens, _opened(inner.control, this), inner.control)
-    inner = _with_own_history(inner._replace(control=control))
-
-    is_worse = _violation(problem, this, inner.aux) > _violation(problem, this, old.safest.parts)
-    safest = select(is_worse, old.safest, Point(inner.x, inner.aux))
-    is_due = (
-        outer.is_solved_enough(constraints, this, inner.aux.c, _slope(problem, inner, this.scales))
-        | outer.has_strayed(constraints, this, inner.aux)
-        | ((this.unit == 0) & (vectors.sum_abs(inner.aux.g, this.unit.dtype) > 0))
-    )
-    over = ((control.nit > before.nit) & is_due) | ~control.running | (this.number == 0)
-    state = State(inner, this, jnp.zeros_like(old.opens), jnp.zeros_like(old.closes), safest)
-    concludes = (descends & over) | old.closes
-    return like(rarely(concludes, lambda state: _next_subproblem(problem, state), state), old)
-
-
-def is_descending(state: State) -> Array:
-    return loop.is_descending(state.inner.control, loop.NEVER) | state.closes
-
-
-def certified(problem: ConstrainedProblem, old: State) -> State:
-    problem = on_mesh_of(old.inner.x, problem)
-    objective = Augmented.of(problem.objective, problem.penalty, old.subproblem.dual, old.opens)
-    inner = loop.certified(Problem(objective, problem.method), old.inner)
-    ended = old.inner.control.is_waiting & ~inner.control.running
-    return old._replace(inner=inner, closes=old.closes | ended)
-
-
-def stopped(state: State) -> State:
-    control = state.inner.control
-    control = control._replace(status=jnp.full_like(control.status, int(Status.STOPPED)))
-    return state._replace(
-        inner=state.inner._replace(control=control), opens=jnp.zeros_like(state.opens)
-    )
+    return _method(problem).initial_state(problem, x0)
 
 
 def result(problem: ConstrainedProblem, state: State) -> tuple[Result, Dual]:
-    constraints, parts, dual = problem.constraints, state.inner.aux, state.subproblem.dual
-    multipliers = constraints.updated(parts.c, dual)
-    violation = jnp.max(constraints.violations(parts.c), initial=0)
-    # A solve that was refused at the start has evaluated nothing.
-    value, violation = (
-        jnp.where(state.inner.control.nfev > 0, a, jnp.inf) for a in (parts.value, violation)
+    return problems.result(problem, state.inner, _method(problem).dual(problem, state))
+
+
+def of_solve(inputs: Inputs) -> lanes.Loop:
+    """From `x0` to the result."""
+    whole = _loop(inputs, lambda problem, x0: (initial_state(problem, x0), jnp.int32(loop.NEVER)))
+    return whole._replace(
+        finish=lambda inputs, carry: result(inputs[0], carry.state), lane_size=_lane_size
     )
-    found = dataclasses.replace(
-        loop.result(problem, state.inner),
-        fun=value,
-        jac=optax.tree.conj(parts.g),
-        aux=parts.aux,
-        multipliers=constraints.unpack(multipliers),
-        violation=violation,
+
+
+def of_start(inputs: Inputs) -> lanes.Loop:
+    """To the state in which `x0` has been evaluated."""
+    return of_solve(inputs)._replace(
+        is_stepping=lambda carry: loop.is_unevaluated(carry.state.inner.control),
+        is_waiting=lambda carry: jnp.zeros_like(carry.state.inner.control.running),
+        review=lambda _, carry: carry,
+        finish=lambda _, carry: carry.state,
+        lane_size=None,
     )
-    return found, dual._replace(multipliers=multipliers)
 
 
-def _next_subproblem(problem: ConstrainedProblem, state: State) -> State:
-    """Or the end of the solve."""
-    inner, constraints, this = state.inner, problem.constraints, state.subproblem
-    measured = scales.measure(constraints, problem.method.space, inner.x, inner.aux, this.scales)
-    was_feasible = _violation(problem, this, state.safest.parts) == 0
-    slope = _slope(problem, inner, measured)
-    end = outer.End(inner.aux, measured, inner.control.status, slope, was_feasible)
-    following, status, goes_back = outer.conclude(constraints, this, end)
+def of_chunk(inputs: Inputs) -> lanes.Loop:
+    """From a state and a number of iterations, to the state after them."""
 
-    x, parts = select(goes_back, state.safest, Point(inner.x, inner.aux))
-    value = parts.value.astype(slope.dtype) + constraints.penalty(parts.c, following.dual)
-    control = inner.control._replace(status=status)
-    begun = _begun(problem.method.policy, control, value, ~goes_back & (this.unit > 0))
-    inner = inner._replace(x=x, aux=parts, control=select(control.running, begun, control))
-    return State(inner, following, control.running, state.closes, state.safest)
+    def start(problem: ConstrainedProblem, chunk: tuple[State, Array]) -> tuple[State, Array]:
+        state = _resumed(problem, chunk[0])
+        return state, loop.later(state.inner.control, chunk[1])
+
+    return _loop(inputs, start)
 
 
-def _begun(policy: Policy, old: Control, value: Array, keeps_metric: Array) -> Control:
-    """The control for a new function, which has this value at the iterate."""
-    fresh = decision.initial(policy, valid=True, entered=True)
-    test = old.test._replace(decrement=0, fruitless=0, cause=int(Cause.UNKNOWN))
-    new = fresh._replace(
-        value=value,
-        nit=old.nit,
-        nfev=old.nfev,
-        njev=old.njev,
-        nhev=old.nhev,
-        progress=fresh.progress._replace(start_value=value + old.descent),
-        # The solver keeps its metric when it evaluates an iterate whose gradient is an estimate.
-        estimate=fresh.estimate._replace(drift=keeps_metric),
-        test=select(old.nit > 0, test, fresh.test),
+def _method(problem: ConstrainedProblem) -> ModuleType:
+    return augmented if problem.derivatives is None else interior
+
+
+def _loop(inputs: Inputs, begin: Callable[..., tuple[State, Array]]) -> lanes.Loop:
+    problem, watcher, _ = inputs
+    method = _method(problem)
+
+    def start(inputs: Inputs) -> _Carry:
+        state, until = begin(inputs[0], inputs[2])
+        return _Carry(state, vary(on_mesh_of(state.inner.x, until), varying_axes(state.inner.x)))
+
+    def one_pass(inputs: Inputs, old: _Carry) -> _Carry:
+        problem, heeded = on_mesh_of(old.state.inner.x, inputs[0]), method.is_descending(*old)
+        return _watched(problem, inputs[1], old, method.one_pass(problem, *old), heeded)
+
+    def review(inputs: Inputs, old: _Carry) -> _Carry:
+        problem, heeded = (
+            on_mesh_of(old.state.inner.x, inputs[0]),
+            old.state.inner.control.is_waiting,
+        )
+        return _watched(problem, inputs[1], old, method.certified(problem, old.state), heeded)
+
+    effects = problem.objective.full.has_effects or problem.constraints.fun.has_effects
+    return lanes.Loop(
+        start=start,
+        is_stepping=lambda carry: method.is_descending(*carry),
+        step=one_pass,
+        is_waiting=lambda carry: carry.state.inner.control.is_waiting,
+        review=review,
+        finish=lambda _, carry: carry.state,
+        calls_host=effects or watcher is not None,
+        for_review=loop.with_curvature,
     )
-    return like(new, old)
 
 
-def _opened(control: Control, this: Subproblem) -> Control:
-    """After a subproblem's first pass. The metric does not yet know of the stiffer penalty."""
-    step = control.search.step / jnp.where(control.is_in(Phase.SEARCH), this.stiffening, 1)
-    estimate = control.estimate._replace(drift=jnp.zeros_like(step))
-    return control._replace(search=control.search._replace(step=step), estimate=estimate)
+def _lane_size(inputs: Inputs) -> int:
+    problem, _, x = inputs
+    rows = vectors.size(x) + problem.constraints.lower.size
+    return loop.lane_size(inputs) + rows if problem.derivatives is None else rows * rows
 
 
-def _with_own_history(inner: SolverState) -> SolverState:
-    """With the objective's value in place of the Lagrangian's."""
-    if inner.history is None:
-        return inner
-    values = inner.history.fun
-    values = values.at[inner.control.nit].set(inner.aux.value.astype(values.dtype))
-    return inner._replace(history=inner.history._replace(fun=values))
+def _watched(
+    problem: ConstrainedProblem, watcher: Any, old: _Carry, state: State, heeded: Array
+) -> _Carry:
+    if watcher is None:
+        return old._replace(state=state)
+    inner, control = state.inner, state.inner.control
+    report = watching.Report(
+        result=dataclasses.replace(result(problem, state)[0], history=None, _report=None),
+        is_new=control.nit > old.state.inner.control.nit,
+        gradient_norm=step.gradient_norm(problem.method, inner.x, inner.g),
+        threshold=problem.method.policy.termination.threshold(control.test),
+        heeded=heeded,
+    )
+    status = jnp.where(watcher(report) & control.running, int(Status.STOPPED), control.status)
+    inner = inner._replace(control=control._replace(status=status))
+    return like(old._replace(state=state._replace(inner=inner)), old)
 
 
-def _violation(problem: ConstrainedProblem, this: Subproblem, at: Parts) -> Array:
-    """The largest that is not within its tolerance."""
-    violations = problem.constraints.violations(at.c)
-    return jnp.max(jnp.where(violations <= this.scales.tolerances, 0, violations), initial=0)
+def _resumed(problem: ConstrainedProblem, state: State) -> State:
+    """Or a new solve from its `x`, if an evaluation there, which is not counted, is not the same."""
+    inner, policy = state.inner, problem.method.policy
+    control, old, new = inner.control, inner.aux, problems.evaluate(problem, inner.x)
+    share, dtype = epsilon(problem.constraints.precision) ** _SAME, problem.method.dtype
 
+    def differs(old: Tree, new: Tree, size: Array | float) -> Array:
+        change = vectors.sum_abs(vectors.difference(old, new), dtype)
+        return change > share * (vectors.sum_abs(old, dtype) + size)
 
-def _slope(problem: Problem, inner: SolverState, at: scales.Scales) -> Array:
-    g = problem.method.space.gradient(inner.x, inner.g)
-    return vectors.norm(scales.changes(inner.x, g, at.size), 2, at.size.dtype)
+    # Near a solution the terms of a constraint cancel, and its rounding is as large as they are.
+    changed = differs(old.value, new.value, jnp.abs(control.progress.start_value))
+    changed |= differs(old.c, new.c, jnp.sum(_method(problem).scales(state)))
+    test, is_new_test = policy.termination.taking_over(control.test, control.status)
+    changed |= (
+        ~control.running & ~resume.is_paused(control) & (is_new_test | differs(old.g, new.g, 0))
+    )
+    status = jnp.where(resume.is_paused(control), int(Status.RUNNING), control.status)
+    control = _method(problem).limited(problem, control._replace(status=status, test=test))
+    reopened = like(state._replace(inner=inner._replace(control=control, aux=new)), state)
+    return select(changed, like(initial_state(problem, inner.x), state), reopened)

@@ -10,7 +10,7 @@ from jax import Array
 from jaxcg._checks import check_count
 from jaxcg._vectors import Tree
 from jaxcg.checkpoint.state import State
-from jaxcg.drivers import constrained, programs
+from jaxcg.drivers import programs
 from jaxcg.drivers.inputs.scipy_keywords import refusing_scipy_keywords
 from jaxcg.drivers.options import Options, as_count
 from jaxcg.drivers.stored import from_stored, to_stored, upgraded
@@ -115,8 +115,6 @@ def minimize(
         True [3. 3.]
     """
     options = Options.among(locals())
-    if options.constraints:
-        return constrained.solve(options, x0, args)
     variables, problem, x = options.from_start(x0, args)
     monitor, approximate = options.monitor(variables), options.approximate_derivatives
     result = programs.solve(programs.from_start, problem, monitor, x, approximate)
@@ -131,7 +129,7 @@ def _with_signature_of(
 
 
 class Solver:
-    """The machine behind `minimize`, to step by hand. It takes its options but `constraints`.
+    """The machine behind `minimize`, to step by hand. It takes the same options.
 
     Its state holds only arrays, so it passes through `jit` and `vmap` and can be checkpointed. Pass
     `args` to every call. If they have changed, `run` starts a new solve from the state's `x`.
@@ -148,11 +146,6 @@ class Solver:
     @refusing_scipy_keywords
     def __init__(self, *args: Any, **options: Any) -> None:
         self._options = Options(*args, **options)
-        if self._options.constraints:
-            raise ValueError(
-                "Solver cannot take constraints, since its state has no place for multipliers. Use "
-                "minimize, and watch it with a callback."
-            )
 
     def init(self, x0: Tree, *args: Any) -> State:
         """The state at `x0`, with the value and gradient there."""

@@ -3,13 +3,13 @@
 from collections.abc import Callable
 from typing import Any
 
-from jaxcg._control import in_every_lane
 from jaxcg._vectors import Tree
-from jaxcg._xla.staging import call_compiled
+from jaxcg._xla import lanes
+from jaxcg.drivers import programs
 from jaxcg.drivers.options import Options
 from jaxcg.rules.audit import Audit
 from jaxcg.solver import loop
-from jaxcg.solver.loop import Problem
+from jaxcg.solver.loop import Inputs
 from jaxcg.solver.result import Result
 
 
@@ -23,11 +23,13 @@ def audited_minimize(
             "An audited solve takes no callback, progress bar or constraints. Use minimize."
         )
     variables, problem, x = checked.from_start(x0, args)
-    result, audit = call_compiled(_audited, problem, x)
+    result, audit = programs.launch(_audited, problem, None, x)
     return checked.presented(problem, variables, result), audit
 
 
-def _audited(problem: Problem, x: Tree) -> tuple[Result, Any]:
-    start = loop.initial_state(problem, x)._replace(audit=Audit.blank(problem.method.dtype))
-    end = loop.iterate(problem, in_every_lane(start, problem))
-    return loop.result(problem, end), end.audit
+def _audited(inputs: Inputs) -> lanes.Loop:
+    plain, blank = loop.of_solve(inputs), Audit.blank
+    return plain._replace(
+        start=lambda inputs: plain.start(inputs)._replace(audit=blank(inputs[0].method.dtype)),
+        finish=lambda inputs, state: (plain.finish(inputs, state), state.audit),
+    )

@@ -10,9 +10,10 @@ from jaxcg import _vectors as vectors
 from jaxcg._control import is_split
 from jaxcg._matmul import full_precision_by_default
 from jaxcg._xla.staging import call_compiled
+from jaxcg.constrained.lagrangian import Dual
 from jaxcg.drivers.inputs.variables import Variables
-from jaxcg.sensitivity.covariance import covariance
-from jaxcg.sensitivity.hessian import Hessian
+from jaxcg.sensitivity import kkt
+from jaxcg.sensitivity.covariance import along_constraints, covariance
 from jaxcg.solver.loop import Problem
 from jaxcg.solver.result import Result
 from jaxcg.solver.status import is_solved
@@ -36,12 +37,16 @@ def check_variables(x: list[Array]) -> None:
 
 
 @full_precision_by_default()
-def attach(problem: Problem, variables: Variables, result: Result, approximate: bool) -> Result:
+def attach(
+    problem: Problem, variables: Variables, result: Result, dual: Dual | None, approximate: bool
+) -> Result:
     """`result`, whose vectors are the solver's arrays, with `hess_inv` and `stderr` for users."""
     x = result.x
     if vectors.size(x):
-        hessian = Hessian.of(problem.objective.full, problem.method, x, result.fun, result.jac)
+        hessian, jacobian = kkt.matrices(problem, result, dual)
         inverse = covariance(hessian, is_solved(result.status) | approximate)
+        if jacobian is not None:
+            inverse = along_constraints(inverse, jacobian, x)
         inverse, stderr = call_compiled(_presented, inverse, x, _ravel_order(variables))
     else:
         inverse, stderr = jnp.zeros((0, 0), problem.method.dtype), x

@@ -9,14 +9,16 @@ from jax import Array
 
 from jaxcg import _vectors as vectors
 from jaxcg._checks import as_scalar, check_count, check_max_step, check_number, in_dtype, is_traced
+from jaxcg._control import vary, varying_axes
 from jaxcg._matmul import full_precision_by_default
 from jaxcg._precision import epsilon
 from jaxcg._vectors import Operator, Tree
 from jaxcg._xla.staging import Staged, call_compiled
-from jaxcg.drivers import inverse_hessian
+from jaxcg.constrained.lagrangian import Dual
+from jaxcg.drivers import constrained, inverse_hessian
 from jaxcg.drivers.host.monitor import Monitor
 from jaxcg.drivers.inputs.bounds import bounded_leaves, materialised, read_bounds
-from jaxcg.drivers.inputs.constraints import read_constraints
+from jaxcg.drivers.inputs.constraints import read_constraints, stage_constraints
 from jaxcg.drivers.inputs.l1 import PenalisedMonitor, Penalty, check_l1, penalised_leaves, read_l1
 from jaxcg.drivers.inputs.manifold import Manifolds, check_manifold
 from jaxcg.drivers.inputs.objective import UserObjective
@@ -98,11 +100,10 @@ class Options:
             raise ValueError("Give preconditioner or preconditioner_at, not both.")
         check_manifold(self.manifold)
         check_l1(self.l1)
-        if self.hess_inv and (self.manifold is not None or self.constraints):
-            other = "constraints" if self.constraints else "manifold"
+        if self.hess_inv and self.manifold is not None:
             raise ValueError(
-                f"hess_inv=True cannot be combined with {other}, under which the variables are not "
-                "independent. Differentiate the solution instead."
+                "hess_inv=True cannot be combined with manifold. Write it as constraints, or "
+                "differentiate the solution instead."
             )
         if self.history and self.maxiter is not None:
             _check_history_fits(self.maxiter)
@@ -126,9 +127,24 @@ class Options:
         full, x = user.stage_all(variables, x, args)
         method = self._method(variables, x, full, user.penalty, stored)
         objective = Objective.for_search(
-            method.policy.line_search, full, lambda: user.stage_value(variables, x, args), x
+            method.policy.line_search, full, lambda: user.stage_value(variables, x, args)
         )
-        return Problem(objective, method), x
+        problem = Problem(objective, method)
+        if not self.constraints:
+            return problem, x
+        constraints = stage_constraints(self.constraints, variables, x, method)
+        axes = varying_axes((constraints.fun.output, constraints.lower, constraints.upper))
+        if axes - varying_axes(x):  # inside shard_map, they give each device a problem of its own
+            return self.problem(variables, vary(x, axes), args, stored)
+        keeps_feasible = any(np.any(constraint.is_kept) for constraint in self.constraints)
+        return constrained.posed(problem, constraints, x, self.wants_descent, keeps_feasible), x
+
+    @property
+    def wants_descent(self) -> bool:
+        """Whether any option is one that only the line-search descent has."""
+        own = self.restart, self.preconditioner, self.preconditioner_at
+        is_plain = self.memory in (None, "auto") and self.line_search == "strong_wolfe"
+        return not (auto.is_auto(self.beta) and is_plain and all(given is None for given in own))
 
     def monitor(self, variables: Variables) -> Monitor | None:
         if self.callback is None and not self.progress:
@@ -137,12 +153,14 @@ class Options:
         penalty = read_l1(self.l1, variables)
         return monitor if penalty is None else PenalisedMonitor(**vars(monitor), penalty=penalty)
 
-    def presented(self, problem: Problem, variables: Variables, result: Result) -> Result:
+    def presented(
+        self, problem: Problem, variables: Variables, solution: Result | tuple[Result, Dual]
+    ) -> Result:
         """The loop's result as the user gets it."""
+        result, dual = (solution, None) if isinstance(solution, Result) else solution
         if self.hess_inv:
-            result = inverse_hessian.attach(
-                problem, variables, result, self.approximate_derivatives
-            )
+            approximate = self.approximate_derivatives
+            result = inverse_hessian.attach(problem, variables, result, dual, approximate)
         if penalty := read_l1(self.l1, variables):
             jac = call_compiled(Penalty.taken_from_gradient, penalty, result.x, result.jac)
             result = dataclasses.replace(result, jac=jac)
@@ -220,7 +238,7 @@ class Options:
             return DefaultTest(
                 small_steps=small_steps,
                 precision=precision,
-                products=auto.products_afforded(n, cost),
+                products=as_count(auto.products_afforded(n, cost)),
             )
         return GradientTest(
             small_steps=small_steps,

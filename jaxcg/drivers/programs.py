@@ -2,25 +2,27 @@
 
 import math
 from collections.abc import Callable
+from types import ModuleType
 from typing import Any, TypeVar
 
 import jax
-import jax.numpy as jnp
 from jax import Array
+from jax.tree_util import Partial
 
-from jaxcg import _vectors as vectors
 from jaxcg._checks import is_traced
 from jaxcg._vectors import Tree
 from jaxcg._xla import lanes
 from jaxcg._xla.staging import call_compiled, holds_refs, without_numpy
+from jaxcg.constrained import loop as constrained
+from jaxcg.constrained.problem import ConstrainedProblem
+from jaxcg.drivers.host import stepper
 from jaxcg.drivers.host.monitor import Monitor
 from jaxcg.drivers.inputs.refs import forbid_derivatives
 from jaxcg.drivers.options import as_count
 from jaxcg.sensitivity import kkt
-from jaxcg.solver import direction, loop, resume, watching
-from jaxcg.solver.loop import Problem
+from jaxcg.solver import loop, watching
+from jaxcg.solver.loop import Inputs, Problem
 from jaxcg.solver.result import Result
-from jaxcg.solver.state import SolverState
 
 T = TypeVar("T")
 
@@ -42,59 +44,53 @@ def solve(
     return kkt.differentiable(run, bool(approximate), *without_numpy(inputs))
 
 
-def from_start(problem: Problem, rest: tuple[Monitor | None, Tree]) -> Result:
-    return launch(_minimize, problem, *rest)
+def from_start(problem: Problem, rest: tuple[Monitor | None, Tree]) -> Any:
+    monitor, x = rest
+    own = _loops(problem, loop if monitor is None else watching)
+    return launch(own.of_solve, problem, monitor and monitor.with_own_bar(), x)
 
 
-def from_state(problem: Problem, rest: tuple[Monitor | None, SolverState]) -> Result:
+def from_state(problem: Problem, rest: tuple[Monitor | None, Any]) -> Any:
     # The very program that `step` runs, so that rounding does not depend on where a solve paused.
-    return call_compiled(loop.result, problem, step(problem, *rest, as_count(math.inf)))
+    end = step(problem, *rest, as_count(math.inf))
+    return call_compiled(_loops(problem, loop).result, problem, end)
 
 
-def init(problem: Problem, x: Tree) -> SolverState:
-    return call_compiled(_init, problem, x)
+def blank(problem: Problem, x: Tree) -> Any:
+    """The state before `x` has been evaluated."""
+    return _loops(problem, loop).initial_state(problem, x)
 
 
-def step(
-    problem: Problem, monitor: Monitor | None, state: SolverState, iterations: Array
-) -> SolverState:
-    return launch(_step, problem, monitor, state, iterations)
+def init(problem: Problem, x: Tree) -> Any:
+    return launch(_loops(problem, loop).of_start, problem, None, x)
 
 
-def launch(function: Callable[..., T], problem: Problem, monitor: Monitor | None, *args: Any) -> T:
+def step(problem: Problem, monitor: Monitor | None, state: Any, iterations: Array) -> Any:
+    return launch(_loops(problem, watching).of_chunk, problem, monitor, (state, iterations))
+
+
+def _loops(problem: Problem, otherwise: ModuleType) -> ModuleType:
+    return constrained if isinstance(problem, ConstrainedProblem) else otherwise
+
+
+def launch(loop_of: stepper.LoopOf, problem: Problem, monitor: Monitor | None, start: Any) -> Any:
     if monitor is None:
-        return call_compiled(function, problem, None, *args)
+        return _drive(loop_of, (problem, None, start))
     with monitor.relaying_exceptions() as monitor:
-        output = call_compiled(function, problem, monitor, *args)
+        output = _drive(loop_of, (problem, monitor, start))
         return output if is_traced(output) else jax.block_until_ready(output)
 
 
-def _minimize(problem: Problem, monitor: Monitor | None, x: Tree) -> Result:
-    if monitor is not None:
-        start = loop.initial_state(problem, x)
-        return loop.result(problem, watching.iterate(problem, start, monitor.with_own_bar()))
-
-    result = lanes.run(loop.of_solve(problem.objective), (problem, x), lane_size(problem, x))
-    lanes.show_to_checkify(problem.objective.full, x, result.x)
-    return result
+def _drive(loop_of: stepper.LoopOf, inputs: Inputs) -> Any:
+    if stepper.can_drive(inputs):
+        return stepper.solve(loop_of, inputs)
+    if inputs[0].objective.full.has_derivative_rules:  # compiled code must not differentiate it
+        inputs = loop_of(inputs).for_review(inputs)
+    return call_compiled(_solve, Partial(loop_of), inputs)
 
 
-def lane_size(problem: Problem, x: Tree) -> int:
-    method = problem.method
-    kept = jax.eval_shape(lambda: direction.initial(method.directions.metric, x, method.dtype))
-    return vectors.size((x, x, kept))
-
-
-def _init(problem: Problem, x: Tree) -> SolverState:
-    # One pass evaluates the start. The loop would compile the certifier too.
-    solve = loop.of_solve(problem.objective)
-    return solve.step((problem, x), solve.start((problem, x)))
-
-
-def _step(
-    problem: Problem, monitor: Monitor | None, state: SolverState, iterations: Array
-) -> SolverState:
-    state = resume.resumed(problem, state, to_end=iterations == as_count(math.inf))
-    nit = state.control.nit
-    until = nit + jnp.minimum(iterations, loop.NEVER - nit)
-    return watching.iterate(problem, state, monitor, until)
+def _solve(loop_of: Any, inputs: Inputs) -> Any:
+    output = lanes.run(loop_of(inputs), inputs)
+    if isinstance(output, Result):
+        lanes.show_to_checkify(inputs[0].objective.full, inputs[2], output.x)
+    return output

@@ -13,21 +13,29 @@ from jaxcg._vectors import Tree
 from jaxcg._xla import packing
 from jaxcg._xla.sums import join
 from jaxcg.checkpoint.migration import Leaves, by_path, migrated, under
-from jaxcg.checkpoint.state import FORMAT, FORMAT_KEY, State, split_objects
+from jaxcg.checkpoint.state import FORMAT, FORMAT_KEY, Constrained, State, split_objects
+from jaxcg.constrained import problem as constrained
+from jaxcg.constrained.augmented.step import Outer
+from jaxcg.constrained.lagrangian import Parts
+from jaxcg.drivers import programs
 from jaxcg.drivers.inputs.variables import Variables, as_array, read_start
 from jaxcg.drivers.options import Options
 from jaxcg.metrics.base import DENSE, DIAGONAL
-from jaxcg.solver import loop
 from jaxcg.solver.loop import Problem
 from jaxcg.solver.state import SolverState
 
 _SAME_OPTIONS = (
-    "The shapes in x0, and beta, memory, history and (with history) maxiter, must be those of the "
+    "The shapes in x0, and beta, memory, constraints, history and (with history) maxiter, must be those of the "
     "solve that made it."
 )
 
 
-def to_stored(variables: Variables, state: SolverState) -> State:
+def to_stored(variables: Variables, state: SolverState | constrained.State) -> State:
+    if isinstance(state, constrained.State):
+        unpack = functools.partial(variables.unpack, with_fixed=False)
+        inner, (value, g, aux, c) = state.inner, state.inner.aux
+        more = Constrained(value, c, unpack(inner.g), _with_vectors(unpack, state.outer))
+        return to_stored(variables, inner._replace(g=g, aux=aux))._replace(constrained=more)
     x, objects = split_objects(variables.unpack(state.x))
     jac = variables.unpack(jax.tree.map(jnp.conj, state.g), with_fixed=False)
     vectors, shapes = (state.direction, state.undetermined), variables.stored_apart
@@ -39,7 +47,7 @@ def to_stored(variables: Variables, state: SolverState) -> State:
 
 def from_stored(
     options: Options, stored: State, args: tuple[Any, ...]
-) -> tuple[Variables, Problem, SolverState]:
+) -> tuple[Variables, Problem, SolverState | constrained.State]:
     if not isinstance(stored, State):
         raise TypeError(
             "state must come from this release's Solver.init or Solver.step. Pass a checkpoint "
@@ -52,22 +60,43 @@ def from_stored(
     direction, undetermined = _packed(vectors, shapes) if shapes else vectors
     state = SolverState(x, g, stored.aux, direction, stored.control, stored.history, undetermined)
 
-    fresh = jax.eval_shape(lambda: loop.initial_state(problem, x))
-    if _shapes((state.direction, state.history)) != _shapes((fresh.direction, fresh.history)):
+    fresh, more = (
+        jax.eval_shape(lambda: to_stored(variables, programs.blank(problem, x))),
+        stored.constrained,
+    )
+    if _shapes(_sized(stored)) != _shapes(_sized(fresh)):
         raise ValueError(f"state does not fit this Solver. {_SAME_OPTIONS}")
-    if _shapes(state.aux) != _shapes(fresh.aux):
+    if _shapes(stored.aux) != _shapes(fresh.aux):
         raise ValueError(
             "fun's aux no longer has the shapes of the state's. Pass the state through "
             "solver.upgrade(state, x0, *args) first."
         )
-    return variables, problem, state
+    if more is None:
+        return variables, problem, state
+    inner = state._replace(
+        g=variables.pack(more.lagrangian_g), aux=Parts(more.fun, g, state.aux, more.c)
+    )
+    return variables, problem, constrained.State(inner, _with_vectors(variables.pack, more.outer))
+
+
+def _sized(state: State) -> Tree:
+    """The parts whose shapes the options decide."""
+    return state.direction, state.history, state.constrained
+
+
+def _with_vectors(change: Callable[[Tree], Tree], outer: Any) -> Any:
+    """The interior-point method's state has none that are like `x`."""
+    if not isinstance(outer, Outer):
+        return outer
+    x, parts = outer.safest
+    return outer._replace(safest=outer.safest._make((change(x), parts._replace(g=change(parts.g)))))
 
 
 def upgraded(options: Options, stored: Any, x0: Tree, args: tuple[Any, ...]) -> State:
     """The stored leaves, in the structure and dtypes of a solve from `x0`."""
     leaves, (variables, x) = migrated(stored), read_start(x0)
     problem, x = options.problem(variables, x, args, _extent(under("direction/memory/", leaves)))
-    fresh = jax.eval_shape(lambda: to_stored(variables, loop.initial_state(problem, x)))
+    fresh = jax.eval_shape(lambda: to_stored(variables, programs.blank(problem, x)))
     fresh = fresh._replace(x=split_objects(variables.unpack(x))[0])
     own = by_path(fresh)
 

@@ -9,8 +9,11 @@ from jaxcg._vectors import FULL_PRECISION, Tree
 from jaxcg._xla.staging import call_compiled, holds_refs, without_numpy
 from jaxcg.linalg.cholesky import factorise, factorise_in_blocks
 from jaxcg.sensitivity.hessian import Hessian
-from jaxcg.sensitivity.inverses import MOST_ROWS, free_variables
+from jaxcg.sensitivity.inverses import MOST_ROWS, SIGNIFICANT, free_variables
+from jaxcg.sensitivity.saddle_point import Jacobian
 
+MOST_CONSTRAINTS = 5000  # as for the variables
+_DEPENDENT = 0.375  # the power of ε whose square is the least pivot of an independent constraint
 _SINGULAR = 0.02  # ε times the trace of the scaled inverse, which is about its relative error
 _ROWS_AT_ONCE = 8  # more would multiply the memory that the objective needs, and save little time
 _MOST_COMPARED = 32  # variances, one by one, with differences; more are compared in as many groups
@@ -69,6 +72,38 @@ def _invert(hessian: Hessian, trusted: Array) -> tuple[Array, Array]:
         good &= _is_borne_out(hessian, inverse)
     inverse = jnp.where(is_free[:, None] & is_free[None, :], jnp.where(good, inverse, jnp.nan), 0)
     return jnp.where(trusted, inverse, jnp.nan), jnp.where(is_exact, 1, jnp.nan).astype(dtype)
+
+
+def along_constraints(inverse: Array, jacobian: Jacobian, x: Tree) -> Array:
+    """`H⁻¹ − H⁻¹Jᵀ (J H⁻¹Jᵀ)⁺ J H⁻¹`, the part of the KKT matrix's inverse that belongs to `x`."""
+    if (m := len(jacobian.penalties)) > MOST_CONSTRAINTS:
+        raise ValueError(
+            f"hess_inv=True takes at most {MOST_CONSTRAINTS:,} constraints; got {m:,}."
+        )
+    return call_compiled(_along_constraints, inverse, jacobian, x) if m else inverse
+
+
+def _along_constraints(inverse: Array, jacobian: Jacobian, x: Tree) -> Array:
+    def pushed(rows: Array) -> Array:
+        return jax.vmap(lambda row: jacobian.push(vectors.from_real_vector(row, x)))(rows)
+
+    # With the penalties for units, the Schur complement's eigenvalues are at most about 1.
+    roots = lax.stop_gradient(jnp.sqrt(jacobian.penalties))[None]
+    side = pushed(inverse).astype(inverse.dtype) * roots.astype(inverse.dtype)
+    schur = pushed(side.T).astype(inverse.dtype) * roots.astype(inverse.dtype)
+    fixed, coarse = lax.stop_gradient(schur), vectors.epsilon(x) ** _DEPENDENT
+    factor = factorise_in_blocks(
+        lambda v: _multiply(fixed, v), jnp.ones_like(fixed[0]), coarse, None
+    )
+    weighted = jnp.where(factor.positive, 1 / factor.pivots, 0)[:, None] * factor.rows
+    pseudo = _multiply(factor.rows.T, weighted)
+    # A step of Newton's iteration for the inverse, which also gives it its derivative.
+    pseudo = 2 * pseudo - _multiply(pseudo, _multiply(schur, pseudo))
+    reduced = inverse - _multiply(side, _multiply(pseudo, side.T))
+    is_fixed = jnp.abs(jnp.diagonal(reduced)) <= SIGNIFICANT * vectors.epsilon(x) * jnp.diagonal(
+        inverse
+    )
+    return jnp.where(is_fixed[:, None] | is_fixed[None], 0, reduced)
 
 
 def _is_borne_out(hessian: Hessian, inverse: Array) -> Array:

@@ -17,7 +17,7 @@ from jaxcg.certify.hessian import operator_at
 from jaxcg.certify.point import Point, no_usage
 from jaxcg.linalg.equilibration import reciprocal
 from jaxcg.linalg.operators import LinearOperator, Product
-from jaxcg.solver.autodiff import has_sure_products, hessian_product
+from jaxcg.solver.autodiff import Curvature
 from jaxcg.solver.method import Method
 from jaxcg.spaces import Curved, Space
 
@@ -40,10 +40,11 @@ class Hessian:
 
     @classmethod
     def of(cls, function: Staged, method: Method, x: Tree, value: Array, g: Tree) -> "Hessian":
-        space, product = method.space, hessian_product(function, x)
+        space, curvature = method.space, Curvature.of(function)
         given = method.directions.metric.at(x).users_preconditioner
-        is_sure = product is not None and has_sure_products(function)
-        hessian = cls(function, product, given, space, x, value, g, None, is_sure)
+        hessian = cls(
+            function, curvature.product, given, space, x, value, g, None, curvature.is_sure
+        )
         if not isinstance(space, Curved):
             return hessian
         # Each leaf's own typical curvature spoils no condition number.

@@ -14,7 +14,7 @@ from jaxcg._vectors import Tree
 from jaxcg._xla.products import matvec, vecmat
 from jaxcg.certify.quadratic import MOST_FACTORISED
 from jaxcg.linalg.cg import Progress, conjugate_gradients, normalised
-from jaxcg.linalg.cholesky import factorise
+from jaxcg.linalg.cholesky import factorise, factorise_in_blocks
 from jaxcg.linalg.equilibration import equilibrate, extremes, reciprocal
 from jaxcg.linalg.operators import NULL_MARGIN, LinearOperator, Product
 from jaxcg.sensitivity.hessian import Hessian
@@ -22,6 +22,7 @@ from jaxcg.sensitivity.hessian import Hessian
 # Up to this many variables a factorisation takes over where CG fails. Its n² numbers are set aside
 # for every lane of a batch, whether or not one needs them.
 MOST_ROWS = 200
+_MOST_REUSED = 3000  # under constraints, whose stiff penalties CG cannot cope with
 _CG_ROUNDING = 2  # times ε: CG's directions come less near to a null vector than a factor's rows
 SIGNIFICANT = 64  # times ε: a scaled curvature below this gives no solution that is good to 1%
 
@@ -42,7 +43,9 @@ class Inverse(NamedTuple):
 def inverse_of(hessian: Hessian, operator: LinearOperator, is_reused: bool) -> Inverse:
     """CG is the quicker for a middling number of variables, unless the inverse `is_reused`."""
     n = vectors.real_size(hessian.x)
-    if not 0 < n <= MOST_ROWS or any(map(is_split, jax.tree.leaves(hessian.x))):
+    if not 0 < n <= (_MOST_REUSED if is_reused else MOST_ROWS) or any(
+        map(is_split, jax.tree.leaves(hessian.x))
+    ):
         return _by_cg(hessian, operator, most_steps=min(100 + 20 * n, 100_000))
     if n <= MOST_FACTORISED or is_reused:
         return _by_factorising(hessian, operator)
@@ -70,7 +73,11 @@ def _by_factorising(hessian: Hessian, operator: LinearOperator) -> Inverse:
     free, eps = free_variables(hessian), hessian.eps
     # With this for ε, a row is positive only if its pivot is significant.
     coarse = (SIGNIFICANT * eps) ** 0.5 / NULL_MARGIN
-    (rows, pivots, is_kept, diagonal, lengths), _ = factorise(operator, free, coarse, None)
+    if vectors.real_size(free) <= MOST_ROWS:
+        factor, _ = factorise(operator, free, coarse, None)
+    else:
+        factor = factorise_in_blocks(lambda v: operator(v, None).value, free, coarse, None)
+    rows, pivots, is_kept, diagonal, lengths = factor
     curvatures = jnp.abs(pivots) / jnp.where(lengths > 0, lengths, 1)
     is_null = curvatures <= (NULL_MARGIN * eps) ** 2
     soft = vecmat(jnp.where(is_kept | is_null, 0, lax.rsqrt(lengths)), rows)

@@ -99,6 +99,16 @@ def _tangents(run: Callable[..., Any], approximate: bool, primals: Any, tangents
 differentiable.defjvp(_tangents, symbolic_zeros=True)
 
 
+def matrices(
+    problem: Problem, result: Result, dual: Dual | None
+) -> tuple[Hessian, saddle_point.Jacobian | None]:
+    """Of the KKT system at a solution."""
+    full = problem.objective.full
+    if dual is None:
+        return Hessian.of(full, problem.method, result.x, result.fun, result.jac), None
+    return _constrained(problem, (full, getattr(problem, "constraints", None)), result.x, dual)[1:]
+
+
 def _unconstrained(inputs: Inputs, x: Tree) -> tuple[Array, Tree, Tree]:
     """The Lagrangian; its gradient and the active residuals; the objective's gradient and aux."""
     value, g, aux = inputs[0](x)

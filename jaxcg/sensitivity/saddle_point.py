@@ -83,7 +83,7 @@ def _solve_for_tangent(
 
     It is lost if its error is large beside both the largest entry and its own variable's share.
     """
-    (v, mu), errors, accurate, units = _solve(hessian, jacobian, rhs, trusted)
+    (v, mu), errors, accurate, units = _solve(hessian, jacobian, rhs, trusted, False)
     dtype = vectors.scalar_dtype(v)
 
     def scaled_size(v: Tree) -> Array:
@@ -104,7 +104,7 @@ def _solve_for_tangent(
 def _solve_for_cotangent(
     hessian: Hessian, jacobian: Jacobian | None, rhs: Pair, trusted: Array, lenient: Array
 ) -> Pair:
-    found, _, accurate, _ = _solve(hessian, jacobian, rhs, trusted)
+    found, _, accurate, _ = _solve(hessian, jacobian, rhs, trusted, True)
     # A lane whose result goes unused must not spoil shared parameters.
     unused = vectors.sum_abs(rhs, vectors.scalar_dtype(rhs)) == 0
     good = trusted & (accurate | lenient) & ~unused
@@ -116,9 +116,13 @@ def _or_else(good: Array, found: Pair, otherwise: Array | float, like: Pair) -> 
 
 
 def _solve(
-    hessian: Hessian, jacobian: Jacobian | None, rhs: Pair, trusted: Array
+    hessian: Hessian, jacobian: Jacobian | None, rhs: Pair, trusted: Array, is_reverse: bool
 ) -> tuple[Pair, Tree, Array, Tree]:
-    """The solution, the errors of `v`, whether all is accurate, and the variables' units."""
+    """The solution, the errors of `v`, whether all is accurate, and the variables' units.
+
+    Dependent constraints cannot be moved apart, which forward mode finds from its residual. Reverse
+    mode does not know how they are moved, so it gives NaN to whatever moves them.
+    """
     operator = hessian.operator()
     inverse = inverse_of(hessian, operator, is_reused=jacobian is not None)
     b, e = jax.tree.map(lambda leaf: jnp.where(trusted, vectors.widen(leaf), 0), rhs)
@@ -126,8 +130,19 @@ def _solve(
     if jacobian is not None:
         mu, is_met = _multipliers(hessian, jacobian, inverse, b, e)
         b = vectors.combine(1, b, 1, optax.tree.conj(jacobian.pull(mu)))
+        if is_reverse:
+            mu = jnp.where(_are_dependent(hessian, jacobian, inverse), jnp.nan, mu)
     v, errors, accurate = linear_solve.solve(hessian, lambda v: operator(v, None).value, inverse, b)
     return (v, mu), errors, accurate & is_met, inverse.units
+
+
+def _are_dependent(hessian: Hessian, jacobian: Jacobian, inverse: Inverse) -> Array:
+    """Those whose multipliers cannot be recovered from the force that they exert together."""
+    roots = jnp.sqrt(jacobian.penalties)
+    given = roots * vectors.scattered(roots, 4)
+    force = jax.tree.map(vectors.widen, optax.tree.conj(jacobian.pull(-given)))
+    found, _ = _multipliers(hessian, jacobian, inverse, force, jnp.zeros_like(roots))
+    return ~(jnp.abs(found - given) <= linear_solve.tolerance(hessian.eps) * roots)
 
 
 def _multipliers(

@@ -1,5 +1,7 @@
 """What an objective's program tells of its curvature."""
 
+import dataclasses
+import functools
 from collections.abc import Iterator
 from typing import Any
 
@@ -7,6 +9,8 @@ import jax
 import optax
 from jax.extend import core
 
+from jaxcg._checks import static
+from jaxcg._matmul import full_precision_by_default
 from jaxcg._vectors import Tree
 from jaxcg._xla.fingerprint import Keyed
 from jaxcg._xla.staging import Staged, holds_refs, stage
@@ -20,40 +24,56 @@ _TREACHEROUS |= {"pow", "sqrt", "rsqrt", "cbrt", "abs", "asin", "acos", "acosh",
 _TREACHEROUS |= {"eig", "eigh", "svd", "qr", "while", "custom_linear_solve"}
 
 
-def hessian_product(function: Staged, x: Tree, *leading: Tree) -> Staged | None:
-    """`*leading, x, v -> H v`, or `None` if JAX cannot differentiate the gradient.
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Curvature:
+    """Of a function whose last argument is `x`, and whose second output is the uphill gradient."""
 
-    The gradient is the second output of `function(*leading, x)`, and points uphill.
-    """
-    if holds_refs(function):
-        return None
-    silent = _silenced(function)
+    product: Staged | None  # *arguments, v -> H v, unless JAX cannot differentiate the gradient
+    is_sure: bool = static(False)  # whether the products need no check against differences
+    saturates: bool = static(True)  # if not, a gradient of exactly zero is the true one
 
-    def forward(*args: Tree) -> Tree:
-        *leading, x, v = args
-        return jax.jvp(lambda x: silent(*leading, x)[1], (x,), (v,))[1]
+    @classmethod
+    def of(cls, function: Staged) -> "Curvature":
+        # Equal programs may have different rules, so only those with none share a trace.
+        of_program = _of_program.__wrapped__ if function.has_derivative_rules else _of_program
+        if holds_refs(function):
+            return cls(None)
+        types = tuple(map(jax.typeof, function.constants))
+        found = of_program(function.program, types, jax.enable_x64.value)
+        if found.product is None:
+            return found
+        constants = [*found.product.constants, *function.constants]
+        return dataclasses.replace(found, product=Staged(constants, found.product.program, True))
 
-    def reverse(*args: Tree) -> Tree:
-        *leading, x, v = args
-        _, pull = jax.vjp(lambda x: optax.tree.conj(silent(*leading, x)[1]), x)
-        return optax.tree.conj(pull(v)[0])
 
-    # Forward mode is the cheaper, but a custom_vjp has none.
-    has_custom_vjp = "custom_vjp_call" in set(_primitives(function.program.value.jaxpr))
+@functools.lru_cache(maxsize=32)
+@full_precision_by_default()
+def _of_program(program: Keyed, constants: tuple[Any, ...], _x64: bool) -> Curvature:
+    """Its product takes the function's constants as arguments."""
+    function, operations = Staged(list(constants), program), set(_primitives(program.value.jaxpr))
+    structure, arguments = jax.tree.structure(function.output[1]), function.arguments
+    split, silent = len(arguments) - structure.num_leaves, _silenced(program)
+
+    def product(constants: list[Any], leading: Tree, x: Tree, v: Tree) -> Tree:
+        def gradient(x: Tree) -> Tree:
+            return Staged(constants, silent)(leading, x)[1]
+
+        if has_forward_mode(function):  # which is the cheaper
+            return jax.jvp(gradient, (x,), (v,))[1]
+        return optax.tree.conj(jax.vjp(lambda x: optax.tree.conj(gradient(x)), x)[1](v)[0])
+
+    x = structure.unflatten(arguments[split:])
     try:
-        return stage(reverse if has_custom_vjp else forward, *leading, x, x)
+        staged = stage(product, list(constants), arguments[:split], x, x)
     except (TypeError, ValueError, NotImplementedError, RuntimeError):
-        return None
+        staged = None
+    is_sure = staged is not None and _TREACHEROUS.isdisjoint(operations)
+    return Curvature(staged, is_sure, not _SATURATING.isdisjoint(operations))
 
 
-def saturates(function: Staged) -> bool:
-    """If not, a gradient of exactly zero is the true one."""
-    return not _SATURATING.isdisjoint(_primitives(function.program.value.jaxpr))
-
-
-def has_sure_products(function: Staged) -> bool:
-    """Whether autodiff's products with the Hessian need no check against differences."""
-    return _TREACHEROUS.isdisjoint(_primitives(function.program.value.jaxpr))
+def has_forward_mode(function: Staged) -> bool:
+    return "custom_vjp_call" not in _primitives(function.program.value.jaxpr)
 
 
 def _primitives(jaxpr: core.Jaxpr) -> Iterator[str]:
@@ -62,10 +82,8 @@ def _primitives(jaxpr: core.Jaxpr) -> Iterator[str]:
         yield from _primitives(inner)
 
 
-def _silenced(function: Staged) -> Staged:
+def _silenced(program: Keyed) -> Keyed:
     """Without its printing and logging, since a product is no evaluation for a user to see."""
-    program = function.program.value
-    kept: list[Any] = [eqn for eqn in program.jaxpr.eqns if eqn.outvars]
-    return Staged(
-        function.constants, Keyed(program._replace(jaxpr=program.jaxpr.replace(eqns=kept)))
-    )
+    jaxpr = program.value.jaxpr
+    kept = [eqn for eqn in jaxpr.eqns if eqn.outvars]
+    return Keyed(program.value._replace(jaxpr=jaxpr.replace(eqns=kept)))

@@ -1,17 +1,19 @@
 """The compiled loop: one evaluation of the objective per pass, so that it is compiled once."""
 
 import dataclasses
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 import optax
 from jax import Array
 
+from jaxcg import _vectors as vectors
 from jaxcg._control import like, on_mesh_of, when
 from jaxcg._precision import epsilon
 from jaxcg._vectors import Tree
 from jaxcg._xla import lanes
-from jaxcg.solver import certifying, history, searching, step
+from jaxcg.solver import certifying, direction, history, searching, step
 from jaxcg.solver.messages import Report
 from jaxcg.solver.method import Method
 from jaxcg.solver.objective import Objective
@@ -28,42 +30,77 @@ class Problem:
     objective: Objective
     method: Method
 
+    def with_curvature(self) -> Self:
+        return dataclasses.replace(self, objective=self.objective.with_curvature())
+
+
+Inputs = tuple[Any, Any, Any]  # the problem, a watcher or `None`, and where to start
+
 
 def initial_state(problem: Problem, x0: Tree) -> SolverState:
     aux = jax.tree.map(lambda t: jnp.zeros(t.shape, t.dtype), problem.objective.full.output[2])
     return step.initial_state(problem.method, x0, aux)
 
 
-def of_solve(objective: Objective, until: Array | int = NEVER) -> lanes.Loop:
-    """To the end, or until iteration `until` is complete. Its inputs are the problem and `x0`."""
+def of_solve(inputs: Inputs) -> lanes.Loop:
+    """From `x0` to the end, unwatched."""
 
-    def descend(inputs: tuple[Problem, Tree], state: SolverState) -> SolverState:
-        problem, x0 = inputs
-        return one_pass(on_mesh_of(x0, problem), state, is_descending(state.control, until), x0)[0]
+    def descend(inputs: Inputs, state: SolverState) -> SolverState:
+        problem, _, x0 = inputs
+        return one_pass(on_mesh_of(x0, problem), state, is_descending(state.control), x0)[0]
 
     return lanes.Loop(
-        start=lambda inputs: initial_state(*inputs),
-        is_stepping=lambda state: is_descending(state.control, until),
+        start=lambda inputs: initial_state(inputs[0], inputs[2]),
+        is_stepping=lambda state: is_descending(state.control),
         step=descend,
         is_waiting=lambda state: state.control.is_waiting,
         review=lambda inputs, state: certified(on_mesh_of(state.x, inputs[0]), state),
         finish=lambda inputs, state: result(inputs[0], state),
-        calls_host=objective.full.has_effects,
+        calls_host=inputs[0].objective.full.has_effects,
+        for_review=with_curvature,
+        lane_size=lane_size,
     )
 
 
-def iterate(problem: Problem, state: SolverState, until: Array | int = NEVER) -> SolverState:
-    return lanes.to_the_end(of_solve(problem.objective, until), (problem, state.x), state)
+def of_start(inputs: Inputs) -> lanes.Loop:
+    """To the state in which `x0` has been evaluated."""
+    return of_solve(inputs)._replace(
+        is_stepping=lambda state: is_unevaluated(state.control),
+        is_waiting=lambda state: jnp.zeros_like(state.control.running),
+        review=lambda _, state: state,
+        finish=lambda _, state: state,
+        for_review=lambda inputs: inputs,
+        lane_size=None,
+    )
 
 
-def is_descending(control: Control, until: Array | int) -> Array:
+def with_curvature(inputs: Inputs) -> Inputs:
+    return inputs[0].with_curvature(), *inputs[1:]
+
+
+def lane_size(inputs: Inputs) -> int:
+    method, x = inputs[0].method, inputs[2]
+    kept = jax.eval_shape(lambda: direction.initial(method.directions.metric, x, method.dtype))
+    return vectors.size((x, x, kept))
+
+
+def is_unevaluated(control: Control) -> Array:
+    return control.running & (control.nfev == 0)
+
+
+def later(control: Control, iterations: Array) -> Array:
+    """The count of iterations after this many more."""
+    return control.nit + jnp.minimum(iterations, NEVER - control.nit)
+
+
+def is_descending(control: Control, until: Array | int = NEVER) -> Array:
     """Whether a pass is due. A solve pauses only where a search is about to begin."""
     may_search = control.is_in(Phase.SEARCH) & (control.nit < until)
     return control.running & (may_search | control.is_in(Phase.ADOPT))
 
 
 def certified(problem: Problem, state: SolverState) -> SolverState:
-    return certifying.certified(problem.method, problem.objective.for_certifier(state.x), state)
+    return certifying.certified(problem.method, problem.objective.for_certifier(), state)
 
 
 def one_pass(
@@ -127,7 +164,7 @@ def _newton_first(problem: Problem, state: SolverState, active: Array) -> Contro
         return control
 
     def aim(control: Control) -> Control:
-        curvature = objective.curvature(state.x, state.direction.d, problem.method.dtype)
+        curvature = objective.curvature_along(state.x, state.direction.d, problem.method.dtype)
         search = searching.from_newton_step(control.search, curvature)
         return control._replace(search=search, nhev=control.nhev + 1)
 

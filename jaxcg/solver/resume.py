@@ -1,13 +1,13 @@
 """Taking up a stored solve, whose limits, tolerance or very function may have changed."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxcg import _vectors as vectors
-from jaxcg._control import like, rarely, select
+from jaxcg._control import entry, like, rarely, repeat, select
 from jaxcg._precision import NOISE_MARGIN, epsilon, noise_at
 from jaxcg.solver import loop, step
 from jaxcg.solver.loop import Problem
@@ -17,7 +17,7 @@ from jaxcg.solver.status import Status, is_solved
 
 # Relative moves of `x`, in units of ε. Another compile or device rounds differently, and what the
 # moves do shows by how much.
-_NUDGES = (0, 2, -3, 5)
+_NUDGES = (2, -3, 5, 0)
 _PAUSES = [int(Status[name]) for name in ("MAX_ITERATIONS", "MAX_EVALUATIONS", "STOPPED")]
 
 
@@ -40,22 +40,44 @@ def resumed(problem: Problem, state: SolverState, to_end: Array) -> SolverState:
     return select(changed, like(loop.initial_state(problem, state.x), state), state)
 
 
+class _Samples(NamedTuple):
+    """Changes from the stored value and gradient. All but the range are of the last sample."""
+
+    number: Array
+    least: Array
+    most: Array
+    change: Array
+    g_sum: Array
+    meets_threshold: Array
+    is_finite: Array
+    aux: Any
+
+
 def _compare(problem: Problem, state: SolverState) -> tuple[Array, Any]:
     """Whether the value or gradient at `x` is not the stored one, and the aux there."""
     method, control = problem.method, state.control
     dtype, precision = method.dtype, method.policy.precision
     along_x = state.direction._replace(d=jax.tree.map(vectors.widen, state.x))
 
-    def sample(nudge: Array) -> Any:
-        nudged = state._replace(control=control.asking_for(nudge), direction=along_x)
+    nudges = epsilon(precision) * jnp.array(_NUDGES, dtype)
+
+    def sample(old: _Samples) -> _Samples:
+        asking = control.asking_for(entry(nudges, old.number))
+        nudged = state._replace(control=asking, direction=along_x)
         at = loop.evaluate(problem, nudged)
         trial = step.measured(method, nudged, at)
         g_change = vectors.sum_abs(vectors.difference(at.g, state.g), dtype)
-        return jnp.stack([trial.value - control.value, g_change]), trial, at.aux
+        change = jnp.stack([trial.value - control.value, g_change])
+        extremes = jnp.fmin(old.least, change), jnp.fmax(old.most, change)
+        facts = trial.g_sum, trial.meets_threshold, trial.is_finite
+        return _Samples(old.number + 1, *extremes, change, *facts, at.aux)
 
-    samples = lax.map(sample, epsilon(precision) * jnp.array(_NUDGES, dtype))
-    change, trial, aux = jax.tree.map(lambda column: column[0], samples)
-    rounding = jnp.nanmax(jnp.abs(samples[0] - change[None]), axis=0)
+    far, no = jnp.full(2, jnp.inf, dtype), jnp.asarray(False)
+    start = _Samples(jnp.int32(0), far, -far, far, control.value, no, no, state.aux)
+    trial = repeat(lambda at: at.number < len(_NUDGES), sample, start, state.x, in_step=True)
+    change, aux = trial.change, trial.aux
+    rounding = jnp.maximum(trial.most - change, change - trial.least)
+
     value_differs, g_differs = jnp.abs(change) > 2 * rounding
 
     value_differs &= jnp.abs(change[0]) > noise_at(precision, control.value, control.progress.noise)
@@ -69,9 +91,13 @@ def _compare(problem: Problem, state: SolverState) -> tuple[Array, Any]:
     return value_differs | g_differs | (trial.is_finite != was_finite), aux
 
 
+def is_paused(control: Control) -> Array:
+    return jnp.isin(control.status, jnp.array(_PAUSES, control.status.dtype))
+
+
 def _reopened(policy: Policy, control: Control) -> Control:
     """The control under these limits and this tolerance, which may not be those that it met."""
-    paused = jnp.isin(control.status, jnp.array(_PAUSES, control.status.dtype))
+    paused = is_paused(control)
     test, new_tolerance = policy.termination.taking_over(control.test, control.status)
     # Evaluating the iterate again decides afresh whether it meets a new tolerance, and keeps a
     # lowered limit from ending the solve on an interpolated point.

@@ -5,15 +5,17 @@ interpolated iterate gets a pass of its own, whose evaluation the solver neither
 """
 
 import dataclasses
+from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxcg._control import like, on_mesh_of, select, vary, varying_axes
+from jaxcg._vectors import Tree
 from jaxcg._xla import lanes
-from jaxcg.solver import interpolation, loop, step
-from jaxcg.solver.loop import Problem
+from jaxcg.solver import interpolation, loop, resume, step
+from jaxcg.solver.loop import Inputs, Problem
 from jaxcg.solver.result import Result
 from jaxcg.solver.state import Control, Phase, SolverState
 from jaxcg.solver.status import Status
@@ -43,54 +45,84 @@ class _Carry(NamedTuple):
     state: SolverState
     inspects: Array  # whether the next pass is only to see the iterate's true values
     stopping: Array
+    until: Array  # the iteration after which to pause
 
 
-def iterate(
-    problem: Problem, state: SolverState, watcher: Watcher | None, until: Array | int = loop.NEVER
-) -> SolverState:
-    """As `loop.iterate`."""
-    problem, entry = on_mesh_of(state.x, problem), state.x
-    method, true_values = problem.method, watcher is not None and watcher.needs_true_values
+def of_solve(inputs: Inputs) -> lanes.Loop:
+    """From `x0` to the result."""
 
-    def body(carry: _Carry) -> _Carry:
-        before, inspects, stopping = carry
-        going = loop.is_descending(before.control, until)
-        asked = select(inspects, before.control.asking_for(0), before.control)
-        state, evaluation = loop.one_pass(
-            problem, before._replace(control=asked), going & ~inspects, entry
-        )
+    def start(inputs: Inputs) -> _Carry:
+        return _carry(loop.initial_state(inputs[0], inputs[2]), jnp.int32(loop.NEVER))
 
-        lost = interpolation.is_lost(asked, step.measured(method, before, evaluation))
-        control = select(inspects & (going | ~lost), before.control, state.control)
-        moved = control.nit > before.control.nit
-        wanted = true_values | ~loop.is_descending(control, until)
-        inspects_next = moved & control.interpolated & control.running & wanted & ~stopping
-        state = state._replace(control=control)
-        if watcher is not None:
-            is_new = (moved & ~inspects_next) | inspects
-            stopping |= watcher(_report(problem, state, evaluation, inspects, is_new, ~stopping))
-            state = state._replace(control=select(stopping, _stopped(control), control))
-        return like(_Carry(state, inspects_next & ~stopping, stopping), carry)
-
-    def certify(_: None, carry: _Carry) -> _Carry:
-        state = loop.certified(problem, carry.state)
-        if watcher is not None:  # a progress bar has yet to see the end
-            seen, ended = (
-                Evaluation(state.x, state.control.value, state.g, state.aux),
-                carry.state.control.is_waiting,
-            )
-            watcher(_report(problem, state, seen, no, no, ended & ~state.control.running))
-        return carry._replace(state=state)
-
-    watched = lanes.Loop(
-        is_stepping=lambda carry: loop.is_descending(carry.state.control, until) | carry.inspects,
-        step=lambda _, carry: body(carry),
-        is_waiting=lambda carry: carry.state.control.is_waiting,
-        review=certify,
-        calls_host=watcher is not None or problem.objective.full.has_effects,
+    return _loop(inputs, start, entry=lambda x0: x0)._replace(
+        finish=lambda inputs, carry: loop.result(inputs[0], carry.state)
     )
-    no = vary(on_mesh_of(state.x, jnp.zeros_like(state.control.running)), varying_axes(state.x))
-    return lanes.to_the_end(watched, None, _Carry(state, no, no)).state
+
+
+def of_chunk(inputs: Inputs) -> lanes.Loop:
+    """From a state and a number of iterations, to the state after them."""
+
+    def start(inputs: Inputs) -> _Carry:
+        problem, _, (state, iterations) = inputs
+        state = resume.resumed(problem, state, to_end=iterations >= loop.NEVER - 1)
+        return _carry(state, loop.later(state.control, iterations))
+
+    return _loop(inputs, start, entry=lambda chunk: chunk[0].x)
+
+
+def _carry(state: SolverState, until: Array) -> _Carry:
+    no = jnp.zeros_like(state.control.running)
+    return _Carry(state, *vary(on_mesh_of(state.x, (no, no, until)), varying_axes(state.x)))
+
+
+def _loop(
+    inputs: Inputs, start: Callable[[Inputs], _Carry], entry: Callable[[Tree], Tree]
+) -> lanes.Loop:
+    def is_stepping(carry: _Carry) -> Array:
+        return loop.is_descending(carry.state.control, carry.until) | carry.inspects
+
+    return lanes.Loop(
+        start=start,
+        is_stepping=is_stepping,
+        step=lambda inputs, carry: _pass(inputs[0], inputs[1], entry(inputs[2]), carry),
+        is_waiting=lambda carry: carry.state.control.is_waiting,
+        review=lambda inputs, carry: _certified(inputs[0], inputs[1], carry),
+        finish=lambda _, carry: carry.state,
+        calls_host=inputs[1] is not None or inputs[0].objective.full.has_effects,
+        for_review=loop.with_curvature,
+    )
+
+
+def _pass(problem: Problem, watcher: Watcher | None, entry: Tree, carry: _Carry) -> _Carry:
+    problem, (before, inspects, stopping, until) = on_mesh_of(entry, problem), carry
+    going = loop.is_descending(before.control, until)
+    asked = select(inspects, before.control.asking_for(0), before.control)
+    state, evaluation = loop.one_pass(
+        problem, before._replace(control=asked), going & ~inspects, entry
+    )
+    lost = interpolation.is_lost(asked, step.measured(problem.method, before, evaluation))
+    control = select(inspects & (going | ~lost), before.control, state.control)
+
+    moved = control.nit > before.control.nit
+    true_values = watcher is not None and watcher.needs_true_values
+    wanted = true_values | ~loop.is_descending(control, until)
+    inspects_next = moved & control.interpolated & control.running & wanted & ~stopping
+    state = state._replace(control=control)
+    if watcher is not None:
+        is_new = (moved & ~inspects_next) | inspects
+        stopping |= watcher(_report(problem, state, evaluation, inspects, is_new, ~stopping))
+        state = state._replace(control=select(stopping, _stopped(control), control))
+    return like(_Carry(state, inspects_next & ~stopping, stopping, until), carry)
+
+
+def _certified(problem: Problem, watcher: Watcher | None, carry: _Carry) -> _Carry:
+    problem, no = on_mesh_of(carry.state.x, problem), jnp.zeros_like(carry.stopping)
+    state = loop.certified(problem, carry.state)
+    if watcher is not None:  # a progress bar has yet to see the end
+        seen = Evaluation(state.x, state.control.value, state.g, state.aux)
+        ended = carry.state.control.is_waiting & ~state.control.running
+        watcher(_report(problem, state, seen, no, no, ended))
+    return carry._replace(state=state)
 
 
 def _report(

@@ -1,6 +1,7 @@
 """`constraints=`. Expected values are from the KKT conditions, worked by hand, or from SciPy."""
 
 import functools
+import pickle
 
 import jax
 import jax.numpy as jnp
@@ -135,6 +136,141 @@ def test_redundant_constraints_from_any_start(x0, dtype, tolerance):
     assert_allclose(res.multipliers[0] @ a, -1, rtol=100 * tolerance)
 
 
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@given(seed=st.integers(0, 2**31))
+def test_the_verdict_does_not_change_with_origin_or_units(dtype, seed):
+    """Of a convex program with linear constraints, whose last two may conflict."""
+    rng = np.random.default_rng(seed)
+    h, b, a = random_spd(rng, 3)[0], 3 * rng.normal(size=3), rng.normal(size=(2, 3))[[0, 1, 1]]
+    width = rng.choice([-1, 1]) * rng.uniform(0.3, 1)
+    lower, upper = np.array([0, 0, -INF]), np.array([0, INF, width])
+    # These are powers of two and whole numbers, so that float32 holds much the same problem.
+    u, c, (f,) = (2.0 ** rng.integers(-12, 13, size) for size in (3, 3, 1))
+    t = rng.integers(-1, 2, 3) * (1e6 if dtype == np.float64 else 30)
+    moved = {"lower": c * (lower + a @ t), "upper": c * (upper + a @ t), "a": c[:, None] * a / u}
+    res = solve(dtype, h=f * h / u / u[:, None], b=f * (b + h @ t) / u, x0=u * t, **moved)
+    if width < 0:
+        assert res.status == Status.INFEASIBLE
+        return
+    limits = LinearConstraint(a[:1], 0, 0), LinearConstraint(a[1:2], 0, width)
+    least = scipy.optimize.minimize(
+        lambda x: x @ h @ x / 2 - b @ x,
+        0 * b,
+        jac=lambda x: h @ x - b,
+        constraints=limits,
+        tol=1e-13,
+    )
+    assert res.success
+    assert_allclose(res.x / u - t, least.x, atol=1e-6 if dtype == np.float64 else 1e-2)
+
+
+def test_active_bounds_are_met_exactly_and_inactive_multipliers_are_zero():
+    res = solve(b=[0.1, 2, 3], a=np.ones((3, 3)), upper=[1.7, 5, INF], lower=[-INF, -9, 0], box=1)
+    assert res.success and np.all(res.x[1:] == 1) and np.all(res.multipliers[0][1:] == 0)
+    assert_allclose([res.x[0], res.multipliers[0][0]], [-0.3, -0.4], rtol=1e-12)
+
+
+@pytest.mark.parametrize("beta", ["auto", "hz"])
+def test_a_window_in_unix_time(beta):
+    window = ineq(lambda t: 25 - (t - 1.7e9) ** 2)
+    res = jaxcg.minimize(lambda t: (t - 1.7e9 - 12) ** 2, 1.7e9, constraints=window, beta=beta)
+    assert res.success
+    assert_allclose(res.x - 1.7e9, 5, atol=1e-4)
+
+
+@pytest.mark.usefixtures("float32_mode")
+class TestInFloat32:
+    """All have two variables with bounds and one inequality, and so share the solver's compile."""
+
+    @staticmethod
+    def least(fun, x0, limit, lower=-9.0):
+        res = jaxcg.minimize(fun, x0, bounds=(lower, None), constraints=limit)
+        assert res.success
+        return res.x
+
+    @pytest.mark.parametrize("volume", [1e-6, 1e3])
+    def test_a_can_in_any_units(self, volume):
+        holds = ineq(lambda x: np.pi * x[0] ** 2 * x[1] - volume)
+        x = self.least(lambda x: 2 * np.pi * x[0] * (x[0] + x[1]), [1.0, 1.0], holds, 0.0)
+        assert_allclose(x, (volume / 2 / np.pi) ** (1 / 3) * np.array([1, 2]), rtol=1e-3)
+
+    def test_a_steep_start(self):
+        budget = ineq(lambda x: 3 - x.sum())
+        assert_allclose(
+            self.least(lambda x: 1 / x[0] + 4 / x[1], [0.0, 1], budget, 1e-8), [1, 2], 1e-3
+        )
+
+    def test_a_slack_norm_whose_gradient_is_nan_at_the_start(self):
+        in_disc = ineq(lambda x: 2 - jnp.linalg.norm(x))
+        x = self.least(lambda x: (x[0] - 3) ** 2 + (x[1] - 4) ** 2, [0.0, 0.0], in_disc)
+        assert_allclose(x, [1.2, 1.6], rtol=1e-3)
+
+    def test_an_infinite_slope_at_the_bound_where_it_starts(self):
+        x = self.least(lambda p: p @ jnp.log(p), [0.0, 1.0], ineq(lambda p: p.sum() - 1), 0.0)
+        assert_allclose(x, 0.5, rtol=1e-3)
+
+    @pytest.mark.parametrize("x0", [[0.3, 0.3], [0.0, 1.0], [2.0, 2.0]], ids=str)
+    def test_fun_is_never_called_outside_a_kept_constraint(self, x0):
+        def fun(p):
+            jax.debug.callback(seen.append, p)
+            return -70 * jnp.log(p[0]) - 30 * jnp.log(p[1])
+
+        seen, kept = [], LinearConstraint([[1, 1]], ub=1, keep_feasible=True)
+        assert_allclose(self.least(fun, x0, kept, 0.0), [0.7, 0.3], rtol=1e-3)
+        jax.effects_barrier()
+        assert np.min(seen) >= 0 and np.max(np.sum(seen, axis=1)) <= 1
+
+
+def test_keep_feasible_is_refused_where_it_cannot_be_kept():
+    kept = NonlinearConstraint(jnp.sin, 0, 1, keep_feasible=True)
+    with pytest.raises(ValueError, match="keep_feasible=True needs the interior-point method"):
+        jaxcg.minimize(jnp.sum, jnp.zeros(3), constraints=kept, beta="hfg")
+
+
+def test_a_chain_hangs_as_a_catenary():
+    t = np.linspace(-1, 1, 81)
+
+    def links(y):
+        return jnp.sqrt(np.diff(t) ** 2 + jnp.diff(y) ** 2)
+
+    ends = eq(lambda y: [y[0] - np.cosh(1), y[-1] - np.cosh(1), links(y).sum() - 2 * np.sinh(1)])
+    res = jaxcg.minimize(lambda y: links(y) @ (y[1:] + y[:-1]), t**2, constraints=ends)
+    assert res.success and res.nfev < 40
+    assert_allclose(res.x, np.cosh(t), atol=1e-3)
+
+
+def test_standard_errors_of_fractions_that_sum_to_one():
+    counts, whole = np.array([50.0, 30, 20]), [eq(lambda p: p.sum() - 1)] * 2
+    res = jaxcg.minimize(
+        lambda p: -counts @ jnp.log(p),
+        jnp.ones(3) / 3,
+        bounds=(0, 1),
+        constraints=whole,
+        hess_inv=True,
+    )
+    p = counts / 100
+    assert_allclose(res.hess_inv, (np.diag(p) - np.outer(p, p)) / 100, rtol=1e-6)
+
+
+@pytest.mark.parametrize("beta", ["auto", "hz"])
+def test_a_solver_pauses_is_stored_and_goes_on(beta):
+    def distance(p, target):
+        return (p["a"] - target) ** 2 + jnp.sum((p["b"] - 4) ** 2)
+
+    x0, in_disc = {"a": 0.1, "b": jnp.ones(1)}, ineq(lambda p: 1 - p["a"] ** 2 - p["b"] ** 2)
+    solver = jaxcg.Solver(distance, constraints=in_disc, beta=beta)
+    start = solver.init(x0, 3.0)
+    state = solver.upgrade(
+        pickle.loads(pickle.dumps(solver.step(start, 3.0, iterations=2))), x0, 3.0
+    )
+    assert start.fun == distance(x0, 3.0) and state.nit == 2 and not state.done
+    assert_allclose(state.fun, distance(state.x, 3.0))
+    res, unpaused = solver.run(state, 3.0), solver.run(start, 3.0)
+    assert res.success and res.nfev == unpaused.nfev
+    assert_allclose([res.x["a"], res.x["b"][0], res.multipliers[0][0]], [0.6, 0.8, 4], rtol=1e-6)
+    assert_allclose(solver.run(state, -3.0).x["a"], -0.6, rtol=1e-6)
+
+
 def test_a_start_where_every_gradient_is_zero():
     res = solve(
         h=np.diag([3, 1, 2]),
@@ -181,10 +317,13 @@ def test_variables_of_very_different_sizes():
     assert_allclose(a @ res.x, 1, atol=1e-4)
 
 
-def test_a_chain_of_constraints():
-    """Here a penalty that grew with every slow round would stall the solve."""
+@pytest.mark.parametrize("options", [{}, {"memory": 8}], ids=str)
+def test_a_chain_of_constraints(options):
+    """Here a penalty that grew with every slow outer iteration would stall the solve."""
     y = np.random.default_rng(0).normal(size=250) + np.linspace(0, 10, 250)
-    res = jaxcg.minimize(lambda x: jnp.sum((x - y) ** 2), 0 * y, constraints=ineq(jnp.diff))
+    res = jaxcg.minimize(
+        lambda x: jnp.sum((x - y) ** 2), 0 * y, constraints=ineq(jnp.diff), **options
+    )
     assert res.success
     assert_allclose(res.x, scipy.optimize.isotonic_regression(y).x, atol=1e-6)
 
@@ -236,21 +375,18 @@ def test_pytrees_and_every_spelling():
     jax.tree.map(functools.partial(assert_allclose, atol=1e-6), res.multipliers, exact)
 
 
-def test_constraints_add_no_copy_of_the_objective_and_every_call_is_counted():
+@pytest.mark.parametrize("beta", ["auto", "hfg"])
+def test_every_call_is_counted(beta):
     calls = []
 
     def fun(x):
         jax.debug.callback(lambda: calls.append(None))
         return jnp.sum(jnp.sinh(x) ** 2)
 
-    def run(maxfev):
-        return jaxcg.minimize(fun, jnp.ones(2), constraints=eq(lambda x: x[0] - 2), maxfev=maxfev)
-
-    free = jax.make_jaxpr(lambda: jaxcg.minimize(fun, jnp.ones(2)))()
-    assert str(jax.make_jaxpr(run)(5)).count("sinh") == str(free).count("sinh")
     for maxfev in 1, 2, 7, 1000:
         calls.clear()
-        res = jax.block_until_ready(run(maxfev))
+        on_line = eq(lambda x: x[0] - 2)
+        res = jaxcg.minimize(fun, jnp.ones(2), constraints=on_line, maxfev=maxfev, beta=beta)
         jax.effects_barrier()
         assert res.nfev == len(calls) <= maxfev and res.success == (maxfev == 1000)
 
@@ -300,6 +436,18 @@ def test_derivatives_are_right_or_nan():
     assert np.isnan(forward(infeasible, still | {"b": np.ones(3)})[:4]).all()
 
 
+def test_reverse_mode_gives_nan_to_what_moves_dependent_constraints():
+    back = jax.jit(jax.grad(lambda data: outputs(data)[:3].sum()))
+    twice = back(data_for(a=np.ones((3, 3)), upper=[3, 3, INF]))
+    assert np.isnan(twice["upper"][:2]).all()
+    assert_allclose(twice["b"], 0, atol=1e-8)
+    # The sum is the limit, and yet every variable is on a bound.
+    vertex = back(
+        data_for(b=[5, 5, -5], a=np.ones((3, 3)), lower=[1, -INF, -INF], upper=[1, INF, INF], box=1)
+    )
+    assert not np.abs(vertex["lower"][0] + vertex["upper"][0] - 1) > 1e-6
+
+
 def test_a_second_derivative():
     def highest(r):
         on_circle = eq(lambda x: x @ x - r)
@@ -324,7 +472,6 @@ def test_a_second_derivative():
         ([eq(lambda x: np.linalg.norm(x))], TypeError, r"constraints\[0\] needs the numbers"),
         (NonlinearConstraint(jnp.sin, [0, 0], 1), ValueError, "lb and ub of constraints must fit"),
         (NonlinearConstraint(jnp.sin, 1, 0), ValueError, "constraints hold NaN, or leave no room"),
-        (NonlinearConstraint(jnp.sin, 0, 1, keep_feasible=True), ValueError, "keep_feasible"),
         (LinearConstraint(np.eye(2), 0, 1), ValueError, "constraints has 2 columns"),
     ],
 )

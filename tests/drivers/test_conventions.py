@@ -29,10 +29,12 @@ def test_constraints_in_any_iterable():
 
 
 def test_keep_feasible_is_refused_only_on_an_inequality():
-    assert read_constraints(LinearConstraint(np.eye(2), [1, 0], [1, 2], [True, False]))
-    assert read_constraints(NonlinearConstraint(jnp.sin, 1, 1, keep_feasible=True))
-    with pytest.raises(ValueError, match="keep_feasible"):
-        read_constraints(LinearConstraint(np.eye(2), [1, 0], [1, 2], [False, True]))
+    def kept(constraint):
+        return np.any(read_constraints(constraint)[0].is_kept)
+
+    assert not kept(LinearConstraint(np.eye(2), [1, 0], [1, 2], [True, False]))
+    assert not kept(NonlinearConstraint(jnp.sin, 1, 1, keep_feasible=True))
+    assert kept(LinearConstraint(np.eye(2), [1, 0], [1, 2], [False, True]))
 
 
 def test_multipliers_have_slsqps_sign_except_at_an_upper_limit():

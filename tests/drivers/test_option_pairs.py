@@ -77,7 +77,6 @@ def is_refused(i, j):
     return names in (
         {"preconditioner", "preconditioner_at"},
         {"hess_inv", "manifold"},
-        {"hess_inv", "constraints"},
     )
 
 
@@ -140,8 +139,3 @@ def test_a_manifold_shares_its_leaf_with_neither(other):
     options = {other: (0, 1) if other == "bounds" else 1.0}
     with pytest.raises(ValueError, match=f"(?s)(?=.*manifold)(?=.*{other})"):
         jaxcg.minimize(jnp.sum, jnp.ones(2), manifold=jaxcg.manifolds.Sphere(), **options)
-
-
-def test_solver_refuses_constraints():
-    with pytest.raises(ValueError, match="Solver cannot take constraints"):
-        jaxcg.Solver(jnp.sum, constraints={"type": "eq", "fun": jnp.sum})

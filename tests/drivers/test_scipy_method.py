@@ -418,6 +418,47 @@ def test_a_callback_with_annotations_that_do_not_resolve():
     assert solve(jac=rosen_der, callback=callback).nit == len(values) > 0
 
 
+@pytest.mark.parametrize("has_jac", [True, False])
+def test_hock_and_schittkowskis_71(has_jac):
+    def fun(x):
+        assert np.all((x >= 1) & (x <= 5))
+        return x[0] * x[3] * x[:3].sum() + x[2]
+
+    def jac(x):
+        return x[0] * x[3] * np.array([1, 1, 1, 0]) + [x[3] * x[:3].sum(), 0, 1, x[0] * x[:3].sum()]
+
+    calls = []
+    product = {"type": "ineq", "fun": lambda x: x.prod() - 25}
+    product |= {"jac": lambda x: calls.append(x) or x.prod() / x} if has_jac else {}
+    sphere = scipy.optimize.NonlinearConstraint(lambda x: x @ x, 40, 40)
+    res = scipy.optimize.minimize(
+        fun,
+        [1, 5, 5, 1],
+        jac=jac if has_jac else None,
+        bounds=[(1, 5)] * 4,
+        constraints=[product, sphere],
+        method=jaxcg.scipy_method,
+    )
+    assert res.success and res.maxcv < 1e-8 and res.x[0] == 1 and bool(calls) == has_jac
+    assert_allclose(res.x, [1, 4.74299963, 3.82114998, 1.37940829], atol=1e-6)
+    assert_allclose(res.multipliers, [0.55229366, -0.16146857], atol=1e-5)
+
+
+def test_fun_is_never_called_outside_a_kept_constraint():
+    def fun(p):
+        assert np.all(kept.A @ p <= kept.ub)
+        return -np.array([40, 30, 20, 10]) @ np.log(p)
+
+    kept = scipy.optimize.LinearConstraint(
+        [[1, 1, 1, 1], [1, 0, 0, 0]], ub=[1, 0.3], keep_feasible=True
+    )
+    res = scipy.optimize.minimize(
+        fun, [0.1] * 4, bounds=[(1e-9, 1)] * 4, constraints=kept, method=jaxcg.scipy_method
+    )
+    assert_allclose(res.x, [0.3, 0.35, 0.7 / 3, 0.7 / 6], atol=1e-5)
+    assert res.success
+
+
 def test_no_constraints_in_any_container():
     for none in (None, {}, set(), {}.values(), iter([]), np.array([])):
         assert solve(jac=rosen_der, constraints=none).success
@@ -558,8 +599,9 @@ def test_no_keyword_of_minimize_is_ignored(name):
 @pytest.mark.parametrize(
     ("keywords", "words"),
     [
-        ({"constraints": {"type": "eq", "fun": np.sum}}, "no constraints"),
-        ({"constraints": [scipy.optimize.LinearConstraint(np.eye(4), 0)]}, "no constraints"),
+        ({"constraints": {"type": "eq", "fun": np.sum}, "options": {"maxcor": 3}}, "interior"),
+        ({"constraints": {"type": "eq", "fun": np.sum, "jac": np.diag}}, "jac of constraints"),
+        ({"constraints": scipy.optimize.LinearConstraint(np.ones((2999, 4)), 0)}, "at most 3,000"),
         ({"bounds": [(0, 1)] * 3}, "each of the 4 variables"),
         ({"bounds": (0, 1)}, r"one \(min, max\)"),
         ({"bounds": [(0, 1), (2, 1), (0, 1), (0, 1)]}, r"x\[1\] leave no room"),

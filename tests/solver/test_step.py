@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 
 import jaxcg
 from jaxcg import Status
+from jaxcg.drivers import programs
 from jaxcg.drivers.inputs.variables import read_start
 from jaxcg.metrics import Metric
 from jaxcg.solver import loop, step
@@ -26,9 +27,7 @@ def problem_for(fun, x0, **options):
 
 def run(problem, x, **changes):
     problem = dataclasses.replace(problem, method=dataclasses.replace(problem.method, **changes))
-    return jax.jit(
-        lambda: loop.result(problem, loop.iterate(problem, loop.initial_state(problem, x)))
-    )()
+    return programs.launch(loop.of_solve, problem, None, x)
 
 
 def seam(cls):

@@ -77,7 +77,7 @@ def count_down(number):
         review=lambda _, state: state,
         finish=lambda _, state: state[1:],
     )
-    return lanes.run(loop, number, lane_size=10**6)
+    return lanes.run(loop._replace(lane_size=lambda _: 10**6), number)
 
 
 @given(arrays(np.int64, 50, elements=st.integers(0, 99)))

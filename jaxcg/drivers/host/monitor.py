@@ -17,9 +17,9 @@ import numpy as np
 from jax import Array, lax
 from jax.experimental import io_callback
 
-from jaxcg._checks import static
 from jaxcg._control import lane_max, like
 from jaxcg._xla.fingerprint import Keyed
+from jaxcg._xla.staging import Detachable
 from jaxcg.drivers.host import words
 from jaxcg.drivers.host.interrupts import Relay
 from jaxcg.drivers.host.progress import Bar
@@ -41,6 +41,7 @@ class _Caller(NamedTuple):
 
 
 _callers: dict[int, _Caller] = {}  # by ticket; under a user's jit, the call has long returned
+_bars: dict[Hashable, Bar] = {}  # that are open
 _serials = itertools.count()
 
 
@@ -56,7 +57,6 @@ class _Host:
         self._x64 = jax.enable_x64.value  # the caller's; XLA may call back on another thread
         which = callback if _is_hashable(callback) else id(callback)
         self.key = Keyed(self, (which, progress, self._x64))
-        self._bars: dict[Hashable, Bar] = {}
 
     def notify(self, ticket: Any, variables: Variables, result: Result, moved: Any) -> np.bool_:
         def call() -> bool:
@@ -73,16 +73,16 @@ class _Host:
         if own_bar is not None:
             owner = _number(own_bar)
         else:  # the chunks of a solve share a bar
-            owner = caller and (caller.thread, caller.depth)
+            owner = self.key, caller and (caller.thread, caller.depth)
 
         def update() -> bool:
-            if owner not in self._bars:
-                self._bars[owner] = Bar(norm)
-            self._bars[owner].show(nit, value, norm, threshold)
+            if owner not in _bars:
+                _bars[owner] = Bar(norm)
+            _bars[owner].show(nit, value, norm, threshold)
             return False
 
         stop = _guarded(caller, update)
-        if (stop or not running) and (bar := self._bars.pop(owner, None)):
+        if (stop or not running) and (bar := _bars.pop(owner, None)):
             bar.close()
         return stop
 
@@ -111,11 +111,31 @@ def _guarded(caller: _Caller | None, action: Callable[[], bool]) -> np.bool_:
     return np.bool_(stop)
 
 
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class _HostCall(Detachable):
+    """A method of a `_Host`."""
+
+    host: Keyed
+    name: str
+
+    @property
+    def output(self) -> Any:
+        return _FLAG
+
+    def on_host(self) -> Callable[..., np.bool_]:
+        return getattr(self.host.value, self.name)
+
+    def __call__(self, *payload: Any) -> Array:
+        return io_callback(self.on_host(), _FLAG, *words.split(payload))
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Monitor:
     variables: Variables
-    host: Keyed = static()
+    notify: _HostCall | None
+    draw: _HostCall | None
     ticket: Any = None
     own_bar: Any = None
 
@@ -123,40 +143,40 @@ class Monitor:
     def of(
         cls, variables: Variables, callback: Callable[[Result], Any] | None, progress: bool
     ) -> "Monitor":
-        return cls(variables, _Host(callback, progress).key)
+        host = _Host(callback, progress).key
+        notify = None if callback is None else _HostCall(host, "notify")
+        return cls(variables, notify, _HostCall(host, "draw") if progress else None)
 
     @property
     def needs_true_values(self) -> bool:
-        return self.host.value.callback is not None
+        return self.notify is not None
 
     def with_own_bar(self) -> "Monitor":
         """For a whole solve. Its bar is numbered at run time, so that this holds under jit too."""
-        if not self.host.value.progress:
+        if self.draw is None:
             return self
         return dataclasses.replace(self, own_bar=io_callback(_new_ticket, _TICKET))
 
     def __call__(self, report: Report) -> Array:
         """Tell the host about an iteration; true if the solve is to stop."""
-        host: _Host = self.host.value
         result, no = report.result, jnp.zeros_like(report.is_new)
 
-        def call(needed: Array, method: Callable[..., np.bool_], *payload: Any) -> Array:
+        def call(needed: Array, method: _HostCall, *payload: Any) -> Array:
             # A loop that runs at most once: under vmap, JAX allows no host call in a `cond`.
             def once(_: tuple[Array, Array]) -> tuple[Array, Array]:
-                answer = io_callback(method, _FLAG, self.ticket, *words.split(payload))
-                return jnp.asarray(False), like(answer, no)
+                return jnp.asarray(False), like(method(self.ticket, *payload), no)
 
             return lax.while_loop(lambda carry: carry[0], once, (lane_max(needed), no))[1]
 
         stop = no
-        if host.callback is not None:
-            stop |= call(report.is_new, host.notify, self.variables, result, report.is_new)
-        if host.progress:
+        if self.notify is not None:
+            stop |= call(report.is_new, self.notify, self.variables, result, report.is_new)
+        if self.draw is not None:
             # A batch gets one bar, for its slowest lane.
             running = (result.status == int(Status.RUNNING)) & report.heeded & ~stop
             row = result.nit, result.fun, report.gradient_norm, report.threshold, running
             needed = report.heeded & (report.is_new | (result.nfev == 1) | ~running)
-            stop |= call(needed, host.draw, self.own_bar, tuple(map(lane_max, row)))
+            stop |= call(needed, self.draw, self.own_bar, tuple(map(lane_max, row)))
         return stop
 
     @contextlib.contextmanager

@@ -41,6 +41,9 @@ class Constraint:
     lower: Any
     upper: Any
     args: tuple[Any, ...] = ()
+    is_kept: Any = False  # whether it must hold wherever the objective is called
+    jac: Any = None  # these two serve `scipy_method`
+    matrix: Any = None
 
     def __post_init__(self) -> None:
         if not callable(self.fun):
@@ -62,8 +65,8 @@ class Constraint:
             )
         return staged
 
-    def sides(self, output: Tree, dtype: jnp.dtype) -> tuple[list[Array], list[Array]]:
-        """The lower and upper limit of each leaf of the function's `output`."""
+    def sides(self, output: Tree, dtype: jnp.dtype) -> tuple[list[Array], ...]:
+        """The lower and upper limit of each leaf of the function's `output`, and what is kept."""
         leaves, structure = jax.tree.flatten(output)
 
         def spread(side: Any, missing: float) -> list[Array]:
@@ -75,12 +78,13 @@ class Constraint:
 
         try:
             lower, upper = spread(self.lower, -math.inf), spread(self.upper, math.inf)
+            kept = spread(self.is_kept, False)
         except (TypeError, ValueError) as error:
             raise ValueError(f"The lb and ub of {self.name} must fit its value: {error}") from error
         valid = Box(lower, upper).is_valid()
         if not (is_traced(valid) or valid):
             raise ValueError(f"The lb and ub of {self.name} hold NaN, or leave no room.")
-        return lower, upper
+        return lower, upper, kept
 
     def _real(self, value: Any) -> Array:
         if not (_is_row(value) or isinstance(value, Array | np.ndarray | NUMBER)):
@@ -120,9 +124,12 @@ def stage_constraints(
     sides = [
         c.sides(function.output, method.dtype) for c, function in zip(given, staged, strict=True)
     ]
+    lower, upper, kept = map(joined, zip(*sides, strict=True))
     return Constraints(
-        stage(lambda x: joined([function(x) for function in staged]), x),
-        *map(joined, zip(*sides, strict=True)),
+        stage(lambda x: joined([function(x) for function in staged]), x).detachable(),
+        lower,
+        upper,
+        is_kept=(kept != 0) & (lower < upper),
         structure=structure,
         shapes=tuple(output.shape for output in outputs),
         precision=vectors.coarsest_dtype([*outputs, jnp.zeros((), method.policy.precision)]),
@@ -138,12 +145,16 @@ def _read(name: str, given: Any) -> Constraint:
         raise TypeError(f"{name} must be {_SPELLING}; got {given!r}.{advice}")
     # SciPy ignores keep_feasible on an equality.
     kept = np.asarray(getattr(given, "keep_feasible", False), bool)
-    if kept.any() and (is_traced(given.lb, given.ub) or np.any(kept & _differ(given.lb, given.ub))):
-        raise ValueError(
-            f"{name} has keep_feasible=True, but only bounds hold at every point that is evaluated."
+    if kept.any() and not is_traced(given.lb, given.ub):
+        kept = kept & _differ(given.lb, given.ub)
+    kept = kept if kept.any() else False
+    if hasattr(given, "fun"):
+        return Constraint(
+            name, given.fun, given.lb, given.ub, (), kept, getattr(given, "jac", None)
         )
-    fun = given.fun if hasattr(given, "fun") else _product_with(name, given.A)
-    return Constraint(name, fun, given.lb, given.ub)
+    return Constraint(
+        name, _product_with(name, given.A), given.lb, given.ub, (), kept, matrix=given.A
+    )
 
 
 def _differ(lower: Any, upper: Any) -> np.ndarray:
@@ -163,7 +174,7 @@ def _from_mapping(name: str, given: Mapping[Any, Any]) -> Constraint:
     spreads = isinstance(args, Iterable) and not isinstance(args, Mapping | str)
     args = tuple(args) if spreads and getattr(args, "ndim", 1) else (args,)
     fun: Any = given.get("fun")
-    return Constraint(name, fun, 0.0, _UPPER[kind.lower()], args)
+    return Constraint(name, fun, 0.0, _UPPER[kind.lower()], args, jac=given.get("jac"))
 
 
 def _product_with(name: str, matrix: Any) -> Callable[[Tree], Array]:

@@ -105,11 +105,7 @@ def scale_by_line_search(
 
         params, value = like(params, state.grad), jnp.asarray(value).astype(state.noise.dtype)
         objective = Objective.for_search(
-            options,
-            stage_with(extra, params, full),
-            lambda: stage_with(extra, params, loss),
-            params,
-            certifies=False,
+            options, stage_with(extra, params, full), lambda: stage_with(extra, params, loss)
         )
         most = None if max_step is None else as_scalar(max_step, value.dtype)
         setting = _Setting(options, objective, space_of(manifold, params), most)
@@ -166,7 +162,7 @@ def _update(
     noise = noise_at(vectors.coarsest_dtype(objective.full.output), value, state.noise)
     search = searches.begin(value, line.slope, step, noise, value + noise, state.searches)
     if objective.newton_first:
-        search = searching.from_newton_step(search, objective.curvature(params, d, dtype))
+        search = searching.from_newton_step(search, objective.curvature_along(params, d, dtype))
     longest = searching.longest_step(max_step, d, dtype)
     downhill = (line.slope < 0) & jnp.isfinite(line.slope) & jnp.isfinite(value)
     # Off its manifold the value may be lower than any on it, so the first update only goes there.

@@ -9,7 +9,9 @@ from typing import Any
 
 import numpy as np
 
+from jaxcg.drivers.inputs.constraints import read_constraints
 from jaxcg.drivers.scipy import arguments
+from jaxcg.drivers.scipy.constraints import HostConstraints
 from jaxcg.drivers.scipy.differences import Differences
 from jaxcg.drivers.scipy.loop import Ending, iterate
 from jaxcg.drivers.scipy.objective import HostObjective
@@ -44,7 +46,7 @@ def scipy_method(
         hess: Not used, with a warning.
         hessp: The same.
         bounds: A `scipy.optimize.Bounds`, or one `(min, max)` per variable.
-        constraints: Refused.
+        constraints: As for SLSQP. One without a `jac` gets finite differences.
         callback: `callback(x)` or `callback(intermediate_result)`, after each iteration. It stops
             the solve by raising `StopIteration`.
         **options: The keywords of `jaxcg.minimize`, and the options of L-BFGS-B.
@@ -58,20 +60,29 @@ def scipy_method(
         >>> print(res.success, res.x.round(3))
         True [1. 1.]
     """
-    arguments.refuse_constraints(constraints)
-    for name, given in {"hess": hess, "hessp": hessp}.items():
-        if given is not None:
+    for name, unused in {"hess": hess, "hessp": hessp}.items():
+        if unused is not None:
             text = f"jaxcg.scipy_method does not use Hessian information ({name})."
             warnings.warn(text, RuntimeWarning, stacklevel=3)
     x0 = arguments.read_start(x0)
     lower, upper = arguments.read_bounds(bounds, x0.size)
     settings = arguments.read_options(options, lower, upper)
+    start, limits = np.clip(x0, lower, upper), None
+    if given := read_constraints(constraints):
+        arguments.check_constrained(settings)
+        limits, jac = HostConstraints(given, start, (lower, upper)), jac or "3-point"
     gradient = arguments.read_jac(jac, settings, lower, upper)
     args = args if isinstance(args, tuple) else (args,)
     objective = HostObjective(fun, gradient, args, settings.maxfev, settings.l1(x0))
+    objective.is_allowed = limits.allow if limits else objective.is_allowed
     with Watcher(callback, settings.progress) as watcher:
-        ending = iterate(settings, objective, np.clip(x0, lower, upper), watcher)
-    return _result(ending, objective)
+        ending = iterate(settings, objective, limits, start, watcher)
+    result = _result(ending, objective)
+    if limits is not None:
+        result.maxcv = limits.violation(result.x)
+        if ending.result and ending.result.multipliers:
+            (result.multipliers,) = ending.result.multipliers
+    return result
 
 
 def _result(ending: Ending, objective: HostObjective) -> Any:

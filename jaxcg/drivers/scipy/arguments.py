@@ -5,7 +5,7 @@ import functools
 import inspect
 import math
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -113,12 +113,11 @@ def _by_our_names(options: dict[str, Any]) -> dict[str, Any]:
     return given
 
 
-def refuse_constraints(constraints: Any) -> None:
-    is_empty = isinstance(constraints, Iterable) and not list(constraints)
-    if not (constraints is None or is_empty):
+def check_constrained(settings: Settings) -> None:
+    if settings.solver.wants_descent or settings.solver.l1 is not None or settings.maxls:
         raise ValueError(
-            "jaxcg.scipy_method takes bounds but no constraints. Write them and fun in JAX and "
-            'call jaxcg.minimize, or use method="SLSQP".'
+            "With constraints, jaxcg.scipy_method runs an interior-point method, which takes no l1, "
+            "beta, line_search, restart, maxcor, maxls or preconditioner. Leave those out."
         )
 
 

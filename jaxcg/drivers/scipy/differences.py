@@ -63,9 +63,10 @@ class Differences:
         """From the next gradient on, which is at `x` and chooses the steps, they are central."""
         self.is_central, self._is_due, self._retuned_at = True, True, x
 
-    def is_near(self, x: np.ndarray, trial: np.ndarray, precision: np.dtype) -> bool:
+    def is_near(self, x: np.ndarray, move: np.ndarray, precision: np.dtype) -> bool:
         """Whether the move is too short for forward differences to guide."""
-        return bool(np.all(np.abs(trial - x) <= _NEAR * self._steps(x, precision).forward))
+        move = np.clip(move, self.lower - x, self.upper - x)
+        return bool(np.all(np.abs(move) <= _NEAR * self._steps(x, precision).forward))
 
     def gradient(
         self, f: Callable[[np.ndarray], float], x: np.ndarray, value: float, precision: np.dtype
@@ -77,6 +78,25 @@ class Differences:
         if not self.is_central:
             return chords.forward(forward, free)
         return chords.central(central, free)[0]
+
+    def jacobian(self, c: Callable[[np.ndarray], np.ndarray], x: np.ndarray) -> np.ndarray:
+        """The rows share their steps, which are measured on a sum of them, and their calls."""
+        known: dict[bytes, np.ndarray] = {}
+
+        def shared(x: np.ndarray) -> np.ndarray:
+            if (key := x.tobytes()) not in known:
+                known[key] = c(x)
+            return known[key]
+
+        def chords(f: Callable[[np.ndarray], float]) -> Chords:
+            return Chords(f, x, f(x), self.lower, self.upper)
+
+        rows, free, precision = range(len(shared(x))), ~self.is_fixed, np.dtype(float)
+        if free.any():
+            self._tuned_gradient(chords(lambda x: np.sum(shared(x) / np.add(rows, 1.5))), precision)
+        central = self._steps(x, precision).central
+        slopes = [chords(lambda x, i=i: shared(x)[i]).central(central, free)[0] for i in rows]
+        return np.reshape(slopes, (len(rows), len(x)))
 
     def _steps(self, x: np.ndarray, precision: np.dtype) -> _Tuning:
         """Those that were measured; until then the user's, or a guess where rounding loses them."""

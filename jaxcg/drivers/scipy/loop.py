@@ -1,15 +1,17 @@
-"""The Python loop: evaluate the point that the pass wants, and hand it the result."""
+"""What `scipy_method` does between passes: watching, and choosing the steps of differences."""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxcg.drivers.scipy.arguments import Settings
+from jaxcg.drivers.scipy.constraints import HostConstraints
 from jaxcg.drivers.scipy.differences import Differences
 from jaxcg.drivers.scipy.objective import HostObjective, OutOfCalls, Point
 from jaxcg.drivers.scipy.passes import Passes
 from jaxcg.drivers.scipy.watching import Watcher
-from jaxcg.solver.messages import Report, describe
+from jaxcg.solver.messages import describe
+from jaxcg.solver.result import Result
 from jaxcg.solver.state import Phase
 from jaxcg.solver.status import Status
 
@@ -25,19 +27,27 @@ class Ending(NamedTuple):
     point: Point
     nit: int
     status: Status
-    success: bool = False
-    report: Report | None = None
+    result: Result | None = None
     text: str = ""  # in place of the solver's message
+
+    @property
+    def success(self) -> bool:
+        return self.result is not None and bool(self.result.success)
 
     @property
     def message(self) -> str:
         # Its advice on float32 is to change JAX's mode, which is no help here.
         x, _, g = self.point
-        return self.text or describe(self.status, self.success, x, g, None, self.report, "float64")
+        figures = (self.result.violation, self.result._report) if self.result else (None, None)
+        return self.text or describe(self.status, self.success, x, g, *figures, "float64")
 
 
 def iterate(
-    settings: Settings, objective: HostObjective, x0: np.ndarray, watcher: Watcher
+    settings: Settings,
+    objective: HostObjective,
+    constraints: HostConstraints | None,
+    x0: np.ndarray,
+    watcher: Watcher,
 ) -> Ending:
     method = settings.method(x0, objective.precision)  # bad options are to cost no call
     nit, start = 0, objective.without_gradient(x0, np.nan)
@@ -46,23 +56,34 @@ def iterate(
         if objective.precision != method.policy.precision:
             method = settings.method(x0, objective.precision)
         # To evaluate each interpolated iterate for a callback would cost more than they save.
-        passes = Passes(method, x0, interpolates=not watcher.needs_true_values)
-        passes.take_in(start)
+        passes = Passes(
+            method, objective, constraints, x0, interpolates=not watcher.needs_true_values
+        )
+        passes.step()
         watcher.draw(passes)
         while _make_pass(objective, passes):
-            if passes.view.nit > nit:
-                nit = passes.view.nit
+            if (reached := int(passes.control.nit)) > nit:
+                nit = reached
+                if constraints is not None:  # the lowest point may be far from meeting them
+                    start = objective.point(passes.iterate)
                 watcher.draw(passes)
                 if watcher.asks_to_stop(passes):
-                    return Ending(passes.finish()[0], nit, Status.STOPPED, text=_STOPPED)
+                    return Ending(_point(passes.finish()), nit, Status.STOPPED, text=_STOPPED)
     except OutOfCalls:
-        return Ending(objective.lowest or start, nit, Status.MAX_EVALUATIONS)
-    (point, report), view = passes.finish(), passes.view
+        return Ending(
+            (constraints is None and objective.lowest) or start, nit, Status.MAX_EVALUATIONS
+        )
+    result = passes.finish()
+    point = _point(result)
     if objective.lowest and not point.is_finite:
         return Ending(objective.lowest, nit, Status.NOT_FINITE, text=_BROKEN_DOWN)
-    if view.success and isinstance(objective.jac, Differences) and objective.jac.is_on_a_kink:
+    if result.success and isinstance(objective.jac, Differences) and objective.jac.is_on_a_kink:
         return Ending(point, nit, Status.LINE_SEARCH_FAILED, text=_KINK)
-    return Ending(point, nit, Status(view.status), view.success, report)
+    return Ending(point, nit, Status(int(result.status)), result)
+
+
+def _point(result: Result) -> Point:
+    return Point(result.x[0], float(result.fun), result.jac[0])
 
 
 def _make_pass(objective: HostObjective, passes: Passes) -> bool:
@@ -71,23 +92,24 @@ def _make_pass(objective: HostObjective, passes: Passes) -> bool:
     if isinstance(jac, Differences) and _needs_retuning(jac, passes, objective.precision):
         jac.retune(passes.iterate)
         objective.forget_gradients()
-        passes.take_in(objective.point(passes.iterate), again=jac.errors)
-    elif passes.view.status != Status.RUNNING:
-        return False
-    elif passes.view.phase == Phase.CERTIFY:
-        passes.certify(objective.sample, objective.noise(passes.view.value))
-    elif passes.view.needs_gradient:
-        passes.take_in(objective.point(passes.wanted))
+        passes.evaluate_again(objective.point(passes.iterate), jac.errors)
+    elif passes.is_waiting:
+        passes.certify(objective.noise(float(passes.control.value)))
+    elif passes.is_stepping:
+        passes.step()
     else:
-        passes.take_in(objective.without_gradient(passes.wanted, 0), has_gradient=False)
+        return False
     return True
 
 
 def _needs_retuning(differences: Differences, passes: Passes, precision: np.dtype) -> bool:
     """Before anything is concluded, and when forward differences have done all that they can."""
-    view, x = passes.view, passes.iterate
-    running = view.status == Status.RUNNING
-    if view.status == Status.CONVERGED or (running and view.phase == Phase.CERTIFY):
+    control, x = passes.control, passes.iterate
+    if passes.is_constrained:  # they are central throughout
+        return passes.is_waiting and not differences.suit(x)
+    if int(control.status) == Status.CONVERGED or passes.is_waiting:
         return not differences.suit(x)
-    going_forward = running and view.phase == Phase.SEARCH and not differences.is_central
-    return going_forward and differences.is_near(x, passes.wanted, precision)
+    searching = passes.is_stepping and int(control.phase) == Phase.SEARCH
+    return (
+        searching and not differences.is_central and differences.is_near(x, passes.move, precision)
+    )

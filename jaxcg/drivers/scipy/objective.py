@@ -1,5 +1,6 @@
 """The user's functions as the Python loop calls them: counted, checked, and never in vain."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -8,6 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcg._precision import epsilon
+from jaxcg._vectors import Tree
+from jaxcg._xla.staging import Detachable
 from jaxcg.drivers.scipy.differences import Differences
 
 # Times ε of the value. The certifier assumes that noise under 8 ε spares the gradient, but a
@@ -27,6 +30,25 @@ class Point(NamedTuple):
         return bool(np.isfinite(self.value) and np.isfinite(self.g).all())
 
 
+@dataclasses.dataclass(frozen=True)
+class OnHost(Detachable):
+    """A function of NumPy arrays."""
+
+    function: Callable[..., Tree]
+    types: Tree
+    has_effects = False
+
+    @property
+    def output(self) -> Tree:
+        return self.types
+
+    def __call__(self, *args: Tree) -> Tree:
+        return self.function(*jax.tree.map(np.array, args))
+
+    def on_host(self) -> Callable[..., Tree]:
+        return self
+
+
 class OutOfCalls(Exception):
     """The next call of `fun` would be one more than `maxfev`."""
 
@@ -43,6 +65,7 @@ class HostObjective:
         if not callable(fun):
             raise TypeError(f"fun must be a function fun(x, *args); got {fun!r}.")
         self.fun, self.jac, self.args, self.maxfev, self.l1 = fun, jac, args, maxfev, l1
+        self.is_allowed: Callable[[np.ndarray], bool] = lambda _: True
         self.nfev = self.njev = 0
         self.precision = np.dtype(np.float64)  # the coarsest that has been returned
         self.lowest: Point | None = None  # of those with a finite value and gradient
@@ -66,11 +89,11 @@ class HostObjective:
         self._known = [point, *(known for known in self._known if known is self.lowest)]
         return point
 
-    def sample(self, x: np.ndarray, needs_gradient: bool) -> Point:
-        """For the certifier. A gradient that costs no further call of `fun` is always taken."""
-        if needs_gradient or not isinstance(self.jac, Differences):
-            return self.point(x)
-        return self.without_gradient(x, 0)
+    def value(self, x: np.ndarray, with_gradient: bool) -> float:
+        """`with_gradient`, unless that costs further calls, so that the point counts as found."""
+        if with_gradient and not isinstance(self.jac, Differences):
+            return self.point(x).value
+        return self.without_gradient(x, 0).value
 
     def noise(self, value: float) -> float:
         """In a value of this size, as far as differences have shown it."""
@@ -92,7 +115,7 @@ class HostObjective:
 
     def _called_at(self, x: np.ndarray) -> tuple[float, Any]:
         """The value, and with `jac=True` the gradient."""
-        if np.isnan(x).any():  # such a point is not within the bounds
+        if np.isnan(x).any() or not self.is_allowed(x):  # NaN is not within the bounds
             return np.nan, None
         if self._call is None or not _is_same(self._call[0], x):
             if self.nfev >= self.maxfev:

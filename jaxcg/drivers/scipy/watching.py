@@ -3,8 +3,6 @@
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
-
 from jaxcg.drivers.host.progress import Bar
 from jaxcg.drivers.inputs.signatures import parameters_of
 from jaxcg.drivers.scipy.passes import Passes
@@ -31,9 +29,10 @@ class Watcher:
 
     def draw(self, passes: Passes) -> None:
         if self._progress:
-            view = passes.view
-            self._bar = self._bar or Bar(view.gradient_norm)
-            self._bar.show(view.nit, view.value, view.gradient_norm, view.threshold)
+            control, norm = passes.control, passes.gradient_norm()
+            self._bar = self._bar or Bar(norm)
+            figures = float(control.value), norm, float(control.test.threshold)
+            self._bar.show(int(control.nit), *figures)
 
     def asks_to_stop(self, passes: Passes) -> bool:
         """Show the callback a new iterate."""
@@ -41,12 +40,10 @@ class Watcher:
 
         if self._callback is None:
             return False
-        x, view = np.array(passes.iterate), passes.view
+        x, value, nit = passes.iterate, float(passes.control.value), int(passes.control.nit)
         try:
             if self._wants_result:
-                self._callback(
-                    intermediate_result=OptimizeResult(x=x, fun=view.value, nit=view.nit)
-                )
+                self._callback(intermediate_result=OptimizeResult(x=x, fun=value, nit=nit))
             else:
                 self._callback(x)
         except StopIteration:

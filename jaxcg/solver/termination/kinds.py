@@ -204,7 +204,7 @@ class GradientTest(_Certifying):
 class DefaultTest(_Certifying):
     """Success is a minimum that the certifier has found. A small gradient only calls for that."""
 
-    products: int = static()  # that a run of the certifier's CG may always take
+    products: Array  # that a run of the certifier's CG may always take
 
     pace = 1 / 8
     seeks_lower = True

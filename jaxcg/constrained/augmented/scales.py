@@ -8,19 +8,21 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+import optax
+from jax import Array
 
 from jaxcg import _vectors as vectors
-from jaxcg._control import select, vary, varying_axes
+from jaxcg._control import repeat, select
 from jaxcg._precision import epsilon, tolerances
 from jaxcg._vectors import Tree
-from jaxcg.constrained.lagrangian import Constraints, Parts
+from jaxcg.constrained.lagrangian import Parts
+from jaxcg.constrained.problem import ConstrainedProblem
 from jaxcg.spaces import Space
 
 # Random moves for a scale, and for rounding. With fewer, one of many constraints would all but
 # cancel in each.
 _PROBES, _ROUNDING_PROBES = 8, 4
-_REACH = 1e-2  # of each variable. A difference sees curvature where a gradient would be zero.
+_REACH = 0.5  # the power of ε of a difference, for constraints that give no products with J
 _ROUNDING = 8  # how many ε of its terms a constraint's value may be off
 
 
@@ -37,9 +39,16 @@ def blank(c: Array) -> Scales:
     return Scales(zero, zero, zero, zeros, zeros)
 
 
-def measure(constraints: Constraints, space: Space, x: Tree, at: Parts, old: Scales) -> Scales:
+def measure(problem: ConstrainedProblem, x: Tree, at: Parts, old: Scales) -> Scales:
+    constraints, space, push = problem.constraints, problem.method.space, problem.penalty.push
     dtype, c = old.size.dtype, at.c
     size = jnp.maximum(old.size, vectors.norm(x, jnp.inf, dtype))
+
+    def slopes_along(d: Tree) -> Array:
+        if push is not None:
+            return push(x, optax.tree.cast_like(d, x))
+        step = jnp.asarray(epsilon(constraints.precision) ** _REACH, dtype)
+        return (constraints.fun(_widest(space, x, d).retract(x, step, d)) - c) / step
 
     def probe(k: Array, found: tuple[Array, Array]) -> tuple[Array, Array]:
         for_scale = k < _PROBES
@@ -47,15 +56,20 @@ def measure(constraints: Constraints, space: Space, x: Tree, at: Parts, old: Sca
         random = vectors.product(lengths, vectors.scattered(x, k))
         # One moves all variables toward zero, so that the terms of a long sum add up.
         d = space.tangent(x, select(k == _PROBES, vectors.scale(-1, x), random))
-        near = _widest(space, x, d).retract(x, jnp.asarray(_REACH, dtype), d)
-        rate = jnp.nan_to_num(jnp.abs(constraints.fun(near) - c) / _REACH, posinf=0)
+        rate = jnp.nan_to_num(jnp.abs(slopes_along(d)), posinf=0)
         typical, terms = found
         return select(
             for_scale, (typical + rate / _PROBES, terms), (typical, jnp.maximum(terms, rate))
         )
 
-    start = vary((jnp.zeros_like(c), jnp.abs(c)), varying_axes(x))
-    typical, terms = lax.fori_loop(0, _PROBES + _ROUNDING_PROBES, probe, start)
+    _, (typical, terms) = repeat(
+        lambda at: at[0] < _PROBES + _ROUNDING_PROBES,
+        lambda at: (at[0] + 1, probe(*at)),
+        (jnp.int32(0), (jnp.zeros_like(c), jnp.abs(c))),
+        x,
+        in_step=True,
+    )
+
     gap = jnp.minimum(jnp.abs(c - constraints.lower), jnp.abs(c - constraints.upper))
     scales = jnp.maximum(typical, jnp.where(gap < jnp.inf, gap, 0))
     scales = jnp.where(scales > 0, scales, 1)

@@ -7,9 +7,9 @@ from jax import Array
 
 from jaxcg._control import first, select
 from jaxcg._precision import epsilon, tolerances
-from jaxcg.constrained import scales as scaling
+from jaxcg.constrained.augmented import scales as scaling
+from jaxcg.constrained.augmented.scales import Scales
 from jaxcg.constrained.lagrangian import Constraints, Dual, Parts
-from jaxcg.constrained.scales import Scales
 from jaxcg.solver.status import Status, is_solved
 
 # The textbook's values (Nocedal and Wright, algorithm 17.4; Bertsekas 1982).
@@ -102,7 +102,9 @@ def conclude(constraints: Constraints, this: Subproblem, end: End) -> Outcome:
     # Under a stiff penalty, rounding can hide the objective from the solver's own test.
     dwarfs = epsilon(precision) ** _DWARFS
     flat = end.slope <= tolerances(precision).gradient ** 0.5 * this.unit
-    blinded = met & ended & ~flat & jnp.any(this.weights > dwarfs)
+    # A penalty is also too stiff if its scale was measured where its constraint had no slope.
+    is_stiff = (this.weights > dwarfs) | (this.dual.penalties > dwarfs * onward.dual.penalties)
+    blinded = met & ended & ~flat & jnp.any(is_stiff)
     # Multipliers that dwarf the objective, and yet balance, show that the violation is least here.
     pull = jnp.max(jnp.abs(multipliers) * scales.constraints, initial=0)
     hopeless = (
