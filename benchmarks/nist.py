@@ -17,7 +17,7 @@ from jax.numpy import exp
 import jaxcg
 from benchmarks import report
 
-DIGITS = 6
+DIGITS, ERROR_DIGITS = 6, 2
 
 
 def _decays(b: Array, x: Array) -> Array:
@@ -64,31 +64,46 @@ MODELS: dict[str, Callable[..., Array]] = {
 }
 
 
-def runs(folder: Path) -> Iterator[list[Any]]:
+def runs(folder: Path, as_a_sum: bool) -> Iterator[list[Any]]:
     for name, model in MODELS.items():
         lines = (folder / f"{name}.dat").read_text(encoding="utf-8").splitlines()
         rows = [line.split("=")[1] for line in lines if re.match(r" *b\d+ *=", line)]
-        *starts, certified, _ = np.loadtxt(rows).T
+        *starts, certified, errors = np.loadtxt(rows).T
         y, *x = np.loadtxt(lines[60:]).T
         y = np.log(y) if name == "Nelson" else y
         for number, start in enumerate(starts, 1):
-            res = jaxcg.minimize(lambda b, m=model, x=x, y=y: jnp.sum((m(b, *x) - y) ** 2), start)
-            digits = -np.log10(np.abs(res.x / certified - 1).max())
+
+            def residuals(b: Array, model: Any = model, x: Any = x, y: Any = y) -> Array:
+                return model(b, *x) - y
+
+            if as_a_sum:
+                res = jaxcg.minimize(lambda b, r=residuals: jnp.sum(r(b) ** 2) / 2, start)
+            else:
+                res = jaxcg.least_squares(residuals, start, hess_inv=True)
+            digits = [
+                np.nan if found is None else float(-np.log10(np.abs(found / true - 1).max()))
+                for found, true in ((res.x, certified), (res.stderr, errors))
+            ]
             status = jaxcg.Status(int(res.status)).name
-            excess = float(res.fun / jnp.sum((model(certified, *x) - y) ** 2))
-            yield [name, number, float(digits), bool(res.success), status, excess, int(res.nfev)]
+            excess = float(2 * res.fun / jnp.sum(residuals(certified) ** 2))
+            yield [name, number, *digits, bool(res.success), status, excess, int(res.nfev)]
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
-    folder = parser.parse_args().folder
+    parser.add_argument("--minimize", action="store_true", help="pass only the sum of squares")
+    options = parser.parse_args()
     report.start()
-    found = list(runs(folder))
-    missed = [row for row in found if not (row[2] >= DIGITS and row[3])]
-    title = f"{len(found) - len(missed)} of {len(found)} succeed with {DIGITS} digits. The others:"
-    header = ["Problem", "Start", "Digits", "Success", "Status", "Value over the least", "nfev"]
-    report.table(title, header, missed)
+    found = list(runs(options.folder, options.minimize))
+    right = [row for row in found if row[2] >= DIGITS and row[4] and not row[3] < ERROR_DIGITS]
+    title = (
+        f"{len(right)} of {len(found)} succeed with {DIGITS} digits, and {ERROR_DIGITS} in any "
+        f"standard errors. The median nfev is {np.median([row[-1] for row in found])}. The others:"
+    )
+    header = ["Problem", "Start", "Digits", "Of the errors", "Success", "Status"]
+    missed = [row for row in found if row not in right]
+    report.table(title, [*header, "Value over the least", "nfev"], missed)
 
 
 if __name__ == "__main__":

@@ -6,6 +6,8 @@ from types import ModuleType
 from jaxcg import manifolds
 from jaxcg.checkpoint.state import State
 from jaxcg.drivers.api import Solver, minimize
+from jaxcg.drivers.fits.least_squares import least_squares
+from jaxcg.drivers.fits.profile import profile_interval
 from jaxcg.drivers.optax import cg, scale_by_cg, scale_by_line_search
 from jaxcg.drivers.scipy import scipy_method
 from jaxcg.line_search.armijo import Armijo, ModifiedArmijo
@@ -33,8 +35,10 @@ __all__ = [
     "Wolfe",
     "cg",
     "convex_hybrid",
+    "least_squares",
     "manifolds",
     "minimize",
+    "profile_interval",
     "scale_by_cg",
     "scale_by_line_search",
     "scipy_method",

@@ -18,6 +18,12 @@ def opened(traced: Any) -> tuple[core.Jaxpr, Sequence[Any]]:
     return traced.jaxpr, traced.consts
 
 
+def operations(jaxpr: core.Jaxpr) -> set[str]:
+    """The names of all its primitives, at any depth."""
+    own = {eqn.primitive.name for eqn in jaxpr.eqns}
+    return own.union(*map(operations, core.subjaxprs(jaxpr)))
+
+
 def holding_functions(eqn: core.JaxprEqn) -> Any:
     """The equation's operation, if it is one that holds Python functions, and otherwise `None`."""
     return next((p for p in eqn.params.values() if type(p).__name__ in _HOLDING_FUNCTIONS), None)

@@ -23,7 +23,7 @@ from jaxcg._checks import is_traced, static
 from jaxcg._control import Tree
 from jaxcg._xla import lifting
 from jaxcg._xla.fingerprint import Keyed, fingerprint, has_derivative_rules
-from jaxcg._xla.jaxprs import opened
+from jaxcg._xla.jaxprs import opened, operations
 
 T = TypeVar("T")
 
@@ -82,6 +82,9 @@ class Staged(Detachable):
     @property
     def has_derivative_rules(self) -> bool:
         return has_derivative_rules(self.program.value[0])
+
+    def has_operation(self, name: str) -> bool:
+        return name in operations(self.program.value.jaxpr)
 
     def __call__(self, *args: Tree) -> Tree:
         jaxpr, structure, places = self.program.value

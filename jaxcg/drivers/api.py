@@ -45,6 +45,7 @@ def minimize(
     preconditioner: Any = None,
     preconditioner_at: Callable[[Tree], Any] | None = None,
     bounds: Any = None,
+    fixed: Any = None,
     manifold: Any = None,
     l1: Any = None,
     constraints: Any = (),
@@ -88,7 +89,10 @@ def minimize(
             that applies it to a vector shaped like `x0`, or its diagonal.
         preconditioner_at: In its place, a function that gives one for the iterate `x`.
         bounds: `(lower, upper)`, each `None`, a number, an array or a pytree prefix of `x0`; a
-            `scipy.optimize.Bounds`; or SciPy's `(min, max)` per variable.
+            `scipy.optimize.Bounds`; SciPy's `(min, max)` per variable; or a dict with `(min, max)`
+            for the parameters that it names.
+        fixed: The parameters that keep their values from `x0`: names, such as `["width", "w[2]"]`,
+            or a pytree prefix of `x0` with booleans.
         manifold: One of `jaxcg.manifolds` for every leaf of `x0` to stay on, or a pytree prefix
             of `x0` with `None` for the free leaves.
         l1: Weights for a penalty `Σ l1 * |x|`, which is added to `fun` and gives exact zeros: a
@@ -97,7 +101,7 @@ def minimize(
             `{"type": "ineq", "fun": c}` for `c(x) ≥ 0`, `NonlinearConstraint` or
             `LinearConstraint`.
         history: Whether to record a `History`.
-        hess_inv: Whether to give `hess_inv` and `stderr`, from the true Hessian at the solution.
+        hess_inv: Whether to give `hess_inv`, `cov` and `stderr`, from the Hessian at the solution.
             For at most 5,000 real variables.
         callback: Called on the host with a `Result` after each iteration. It stops the solve by
             returning `True` or raising `StopIteration`.

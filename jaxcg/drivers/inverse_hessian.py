@@ -15,6 +15,7 @@ from jaxcg.drivers.inputs.variables import Variables
 from jaxcg.sensitivity import kkt
 from jaxcg.sensitivity.covariance import along_constraints, covariance
 from jaxcg.solver.loop import Problem
+from jaxcg.solver.parameters import root
 from jaxcg.solver.result import Result
 from jaxcg.solver.status import is_solved
 
@@ -37,28 +38,30 @@ def check_variables(x: list[Array]) -> None:
 
 
 @full_precision_by_default()
-def attach(
-    problem: Problem, variables: Variables, result: Result, dual: Dual | None, approximate: bool
-) -> Result:
-    """`result`, whose vectors are the solver's arrays, with `hess_inv` and `stderr` for users."""
-    x = result.x
-    if vectors.size(x):
-        hessian, jacobian = kkt.matrices(problem, result, dual)
-        inverse = covariance(hessian, is_solved(result.status) | approximate)
-        if jacobian is not None:
-            inverse = along_constraints(inverse, jacobian, x)
-        inverse, stderr = call_compiled(_presented, inverse, x, _ravel_order(variables))
-    else:
-        inverse, stderr = jnp.zeros((0, 0), problem.method.dtype), x
+def exact(problem: Problem, result: Result, dual: Dual | None, approximate: bool) -> Array:
+    """For the solver's arrays, end to end."""
+    hessian, jacobian = kkt.matrices(problem, result, dual)
+    inverse = covariance(hessian, is_solved(result.status) | approximate)
+    return inverse if jacobian is None else along_constraints(inverse, jacobian, result.x)
+
+
+def attach(variables: Variables, result: Result, inverse: Array, variance: Array | None) -> Result:
+    """`result`, whose vectors are the solver's arrays, with `hess_inv`, `cov` and `stderr`."""
+    order = _ravel_order(variables)
+    inverse, cov, stderr = call_compiled(_presented, inverse, variance, result.x, order)
     stderr = variables.unpack(stderr, with_fixed=False)
-    return dataclasses.replace(result, hess_inv=inverse, stderr=stderr)
+    return dataclasses.replace(result, hess_inv=inverse, cov=cov, stderr=stderr)
 
 
-def _presented(inverse: Array, x: list[Array], order: Array) -> tuple[Array, list[Array]]:
-    variances = jnp.diagonal(inverse)
-    # The root has no derivative at zero, which is the variance of a variable on a bound.
-    stderr = jnp.where(variances == 0, 0, jnp.sqrt(jnp.where(variances == 0, 1, variances)))
-    return inverse[order][:, order], vectors.from_real_vector(stderr, x)
+def _presented(
+    inverse: Array, variance: Array | None, x: list[Array], order: Array
+) -> tuple[Array, Array, list[Array]]:
+    cov = inverse
+    if variance is not None:  # zeros and infinities hold whatever the residuals are
+        is_scaled = jnp.isfinite(inverse) & (inverse != 0)
+        cov = jnp.where(is_scaled, variance.astype(cov.dtype) * jnp.where(is_scaled, cov, 1), cov)
+    stderr = vectors.from_real_vector(root(jnp.diagonal(cov)), x)
+    return inverse[order][:, order], cov[order][:, order], stderr
 
 
 def _ravel_order(variables: Variables) -> np.ndarray:

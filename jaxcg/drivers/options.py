@@ -1,9 +1,11 @@
 """From the arguments of a call to the `Problem` that the loop solves."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -17,6 +19,7 @@ from jaxcg._xla.staging import Staged, call_compiled
 from jaxcg.constrained.lagrangian import Dual
 from jaxcg.drivers import constrained, inverse_hessian
 from jaxcg.drivers.host.monitor import Monitor
+from jaxcg.drivers.inputs import names
 from jaxcg.drivers.inputs.bounds import bounded_leaves, materialised, read_bounds
 from jaxcg.drivers.inputs.constraints import read_constraints, stage_constraints
 from jaxcg.drivers.inputs.l1 import PenalisedMonitor, Penalty, check_l1, penalised_leaves, read_l1
@@ -64,6 +67,7 @@ class Options:
     preconditioner: Any = None
     preconditioner_at: Callable[[Tree], Any] | None = None
     bounds: Any = None
+    fixed: Any = None
     manifold: Any = None
     l1: Any = None
     constraints: Any = ()
@@ -158,13 +162,22 @@ class Options:
     ) -> Result:
         """The loop's result as the user gets it."""
         result, dual = (solution, None) if isinstance(solution, Result) else solution
-        if self.hess_inv:
-            approximate = self.approximate_derivatives
-            result = inverse_hessian.attach(problem, variables, result, dual, approximate)
+        result = self.with_errors(problem, variables, result, dual)
+        if box := problem.method.space.box:
+            unpack = functools.partial(_unpacked, variables, result.x)
+            result = dataclasses.replace(result, _bounds=(unpack(box.lower), unpack(box.upper)))
         if penalty := read_l1(self.l1, variables):
             jac = call_compiled(Penalty.taken_from_gradient, penalty, result.x, result.jac)
             result = dataclasses.replace(result, jac=jac)
         return variables.restore(result)
+
+    def with_errors(
+        self, problem: Problem, variables: Variables, result: Result, dual: Dual | None
+    ) -> Result:
+        if not self.hess_inv:
+            return result
+        inverse = inverse_hessian.exact(problem, result, dual, self.approximate_derivatives)
+        return inverse_hessian.attach(variables, result, inverse, None)
 
     def _method(
         self,
@@ -180,13 +193,19 @@ class Options:
             vectors.scalar_dtype(types),
             vectors.coarsest_dtype(types),
         )
-        space = Flat() if self.bounds is None else read_bounds(self.bounds, variables, x)
+        bounds, fixed = (
+            names.as_sides(self.bounds, variables),
+            names.read_fixed(self.fixed, variables),
+        )
+        space = Flat() if bounds is None else read_bounds(bounds, variables, x)
+        space = space if fixed is None else names.pinned(space, fixed, variables, x)
         space = space if penalty is None else penalty.space(rest=space)
         bounded = not isinstance(space, Flat)
         preconditioner = self._preconditioner(variables, x)
         if manifolds := Manifolds.of_variables(self.manifold, variables):
-            if self.bounds is not None:
-                manifolds.refuse("bounds", bounded_leaves(self.bounds, variables, x))
+            if bounds is not None:
+                manifolds.refuse("bounds", bounded_leaves(bounds, variables, x))
+            manifolds.refuse("fixed", names.fixed_leaves(fixed, variables))
             manifolds.refuse("l1", penalised_leaves(self.l1, variables))
             space = manifolds.space(x, rest=space)
             if preconditioner is None and self.memory != "dense":
@@ -246,6 +265,13 @@ class Options:
             gtol=as_scalar(self.gtol, dtype),
             takes_newton_steps=auto.is_auto(self.beta),
         )
+
+
+def _unpacked(variables: Variables, x: list[Array], side: list[Array]) -> Tree:
+    """One side of the bounds, shaped like `x0` where it is not one number for a whole leaf."""
+    groups = zip(variables.groups, x, side, strict=True)
+    whole = [jnp.broadcast_to(a, like.shape) if len(group) > 1 else a for group, like, a in groups]
+    return variables.unpack(whole, with_fixed=False)
 
 
 def _optional(value: float | Array | None, dtype: np.dtype) -> Array | None:

@@ -125,6 +125,20 @@ class InteriorWolfe(StrongWolfe):
 
 
 @register_options
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Backtracking(_Bracketing):
+    """For the step of a trust region, which is never lengthened: sufficient decrease will do."""
+
+    c1: float | Array = 1e-4
+    max_trials: int = static(40)
+
+    first_trial = "one"
+
+    def _conditions(self, search: Search, trial: Point) -> tuple[Array, Array]:
+        return decreases(search, trial, constant(self.c1, search)), jnp.asarray(True)
+
+
+@register_options
 @dataclasses.dataclass(frozen=True)
 class Wolfe(_WolfeConstants):
     r"""The weak Wolfe search. It takes the same arguments as `StrongWolfe`.

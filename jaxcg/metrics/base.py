@@ -14,11 +14,12 @@ from jaxcg._vectors import Operator, Tree
 
 Memory: TypeAlias = Any  # a pytree of arrays
 
-DIAGONAL, DENSE = -1, -2
+DIAGONAL, DENSE, JACOBIAN = -1, -2, -3
 
 
 def name_of(extent: int) -> str:
-    return {0: "none", DIAGONAL: "diagonal", DENSE: "dense"}.get(extent, f"{extent} pairs")
+    names = {0: "none", DIAGONAL: "diagonal", DENSE: "dense", JACOBIAN: "Jacobian"}
+    return names.get(extent, f"{extent} pairs")
 
 
 class CurvaturePair(NamedTuple):
@@ -63,8 +64,8 @@ class Metric(abc.ABC):
     @abc.abstractmethod
     def apply(self, memory: Memory, g: Tree) -> Tree: ...
 
-    def at(self, x: Tree) -> "Metric":
-        """The metric to use at this iterate."""
+    def at(self, x: Tree, restrict: Operator | None = None) -> "Metric":
+        """The metric to use at this iterate, where `restrict` takes the active set from a vector."""
         return self
 
     def init(self, x: Tree, dtype: jnp.dtype) -> Memory:
@@ -95,7 +96,7 @@ class Metric(abc.ABC):
 
     @property
     def extent(self) -> int:
-        """What it learns from, for a result to tell: a number of pairs, `DIAGONAL` or `DENSE`."""
+        """What it learns from, for a result to tell: a number of pairs, or a negative code."""
         return 0
 
     @property

@@ -24,7 +24,7 @@ class Preconditioner(Metric):
 
     operator: Operator
 
-    def at(self, x: Tree) -> Metric:
+    def at(self, x: Tree, restrict: Operator | None = None) -> Metric:
         return Preconditioner(bound(self.operator, x))
 
     def apply(self, memory: Memory, g: Tree) -> Tree:

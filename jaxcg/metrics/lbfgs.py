@@ -47,7 +47,7 @@ class LBFGS(Metric):
 
     is_quasi_newton = True
 
-    def at(self, x: Tree) -> Metric:
+    def at(self, x: Tree, restrict: Operator | None = None) -> Metric:
         return dataclasses.replace(self, preconditioner=bound(self.preconditioner, x))
 
     def init(self, x: Tree, dtype: jnp.dtype) -> Ring:

@@ -2,18 +2,20 @@
 
 import dataclasses
 import functools
-from collections.abc import Iterator
 from typing import Any
 
 import jax
 import optax
-from jax.extend import core
 
 from jaxcg._checks import static
 from jaxcg._matmul import full_precision_by_default
 from jaxcg._vectors import Tree
 from jaxcg._xla.fingerprint import Keyed
+from jaxcg._xla.jaxprs import operations
 from jaxcg._xla.staging import Staged, holds_refs, stage
+from jaxcg.solver.work import work
+
+_WORK_AT_ONCE = 2**24
 
 # Each has a slope that underflows, or cancels, to exactly zero at a finite point. Opaque code may.
 _SATURATING = {"exp", "exp2", "expm1", "tanh", "logistic", "erf", "erfc", "igamma", "igammac"}
@@ -51,7 +53,7 @@ class Curvature:
 @full_precision_by_default()
 def _of_program(program: Keyed, constants: tuple[Any, ...], _x64: bool) -> Curvature:
     """Its product takes the function's constants as arguments."""
-    function, operations = Staged(list(constants), program), set(_primitives(program.value.jaxpr))
+    function, names = Staged(list(constants), program), operations(program.value.jaxpr)
     structure, arguments = jax.tree.structure(function.output[1]), function.arguments
     split, silent = len(arguments) - structure.num_leaves, _silenced(program)
 
@@ -68,18 +70,17 @@ def _of_program(program: Keyed, constants: tuple[Any, ...], _x64: bool) -> Curva
         staged = stage(product, list(constants), arguments[:split], x, x)
     except (TypeError, ValueError, NotImplementedError, RuntimeError):
         staged = None
-    is_sure = staged is not None and _TREACHEROUS.isdisjoint(operations)
-    return Curvature(staged, is_sure, not _SATURATING.isdisjoint(operations))
+    is_sure = staged is not None and _TREACHEROUS.isdisjoint(names)
+    return Curvature(staged, is_sure, not _SATURATING.isdisjoint(names))
 
 
 def has_forward_mode(function: Staged) -> bool:
-    return "custom_vjp_call" not in _primitives(function.program.value.jaxpr)
+    return not function.has_operation("custom_vjp_call")
 
 
-def _primitives(jaxpr: core.Jaxpr) -> Iterator[str]:
-    yield from (eqn.primitive.name for eqn in jaxpr.eqns)
-    for inner in core.subjaxprs(jaxpr):
-        yield from _primitives(inner)
+def columns_at_once(n: int, *functions: Staged) -> int:
+    """Of a matrix of their derivatives. Their work bounds the memory that they need too."""
+    return int(min(max(_WORK_AT_ONCE / (n + sum(map(work, functions))), 1), n))
 
 
 def _silenced(program: Keyed) -> Keyed:

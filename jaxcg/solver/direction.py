@@ -29,8 +29,8 @@ class Directions:
     restart: restarts.Restart
     metric: Metric
 
-    def at(self, x: Tree) -> "Directions":
-        return dataclasses.replace(self, metric=self.metric.at(x))
+    def at(self, x: Tree, restrict: Operator | None = None) -> "Directions":
+        return dataclasses.replace(self, metric=self.metric.at(x, restrict))
 
     @property
     def has_third_term(self) -> bool:

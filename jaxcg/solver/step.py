@@ -135,7 +135,7 @@ def _turn(
     s, y = vectors.difference(at.x, state.x), _gradient_change(method, state, at)
     g, s, y = method.policy.interpolation.stretched(decision.ratio, at.g, s, y)
     return direction.turn(
-        method.directions.at(x),
+        method.directions.at(x, functools.partial(space.project, x, g)),
         state.direction._replace(summary=decision.direction),
         decision.step,
         space.pursued(x, g),

@@ -21,6 +21,11 @@ class Space(abc.ABC):
     def project(self, x: Tree, g: Tree, v: Tree) -> Tree:
         """The part of `v` along which `x` is free to move."""
 
+    @property
+    def box(self) -> Any:
+        """The user's bounds, if there are any."""
+        return None
+
     def enter(self, x: Tree) -> tuple[Tree, Array | bool]:
         """Where a solve from `x` starts, and whether it can. `retract` sees to bounds."""
         return x, True

@@ -26,6 +26,10 @@ class Box(Space):
 
     is_straight = True
 
+    @property
+    def box(self) -> "Box":
+        return self
+
     def retract(self, x: Tree, step: Array, d: Tree) -> Tree:
         return jax.tree.map(jnp.clip, vectors.advance(x, step, d), self.lower, self.upper)
 

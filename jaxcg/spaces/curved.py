@@ -38,6 +38,10 @@ class Curved(Space):
     geometry: Geometry
     rest: Space  # of the other leaves; it leaves those on manifolds alone
 
+    @property
+    def box(self) -> Any:
+        return self.rest.box
+
     def enter(self, x: Tree) -> tuple[Tree, Array]:
         nearest = optax.tree.cast_like(self.geometry.nearest(x), x)
         found = _is_finite(nearest)

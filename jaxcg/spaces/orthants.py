@@ -41,6 +41,10 @@ class Orthants(Space):
 
     is_straight = True
 
+    @property
+    def box(self) -> Box:
+        return self.bounds
+
     def piece(self, x: Tree, g: Tree, margin: Array | float = 0) -> Orthant:
         """A variable may leave zero, downhill, where its gradient is `margin` above its weight."""
 

@@ -11,10 +11,8 @@ from jaxcg._vectors import Tree
 from jaxcg._xla.products import matvec, vecmat
 from jaxcg._xla.staging import Staged, stage
 from jaxcg.constrained.interior.state import Secant
-from jaxcg.solver.autodiff import has_forward_mode
-from jaxcg.solver.work import work
+from jaxcg.solver.autodiff import columns_at_once, has_forward_mode
 
-_WORK_AT_ONCE = 2**24  # of the columns that are taken together, which bounds their memory too
 _SWEEPS = 8  # each halves the decades by which a length is off
 _DAMPING = 0.2  # Powell's (Nocedal and Wright, procedure 18.2)
 
@@ -23,7 +21,7 @@ def staged(product: Staged, constraints: Staged, x: Tree) -> Staged:
     """`x, σ, λ -> J, ∇²(σ f − λ·c)`, where `product` multiplies by the Hessian of `f`."""
     c = constraints.output
     n, dtype = vectors.size(x), c.dtype
-    at_once = int(min(max(_WORK_AT_ONCE / (work(product) + 4 * work(constraints) + n), 1), n))
+    at_once = columns_at_once(n, product, constraints)
 
     def derivatives(product: Staged, fun: Staged, x: Tree, weight: Array, lam: Array) -> Tree:
         def pulled(x: Tree) -> tuple[Tree, Array]:

@@ -137,6 +137,8 @@ def stage_constraints(
 
 
 def _read(name: str, given: Any) -> Constraint:
+    if isinstance(given, Constraint):
+        return given
     if isinstance(given, Mapping):
         return _from_mapping(name, given)
     has_sides = hasattr(given, "lb") and hasattr(given, "ub")

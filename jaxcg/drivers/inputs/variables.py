@@ -15,7 +15,7 @@ from jaxcg._xla import packing
 from jaxcg._xla.fingerprint import Keyed
 from jaxcg._xla.sums import join
 from jaxcg.drivers.inputs.leaves import NUMBER, children, is_leaf, which_vary
-from jaxcg.solver.result import Result
+from jaxcg.solver.result import Result, WithResiduals
 
 
 @jax.tree_util.register_dataclass
@@ -78,6 +78,8 @@ class Variables:
         """The result with its vectors shaped like `x0`."""
         jac = self.unpack(result.jac, with_fixed=False)
         report = result._report and dataclasses.replace(result._report, groups=self.groups)
+        if isinstance(result.aux, WithResiduals):
+            result = dataclasses.replace(result, **result.aux._asdict())
         return dataclasses.replace(result, x=self.unpack(result.x), jac=jac, _report=report)
 
 

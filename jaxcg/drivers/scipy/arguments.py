@@ -27,6 +27,7 @@ _PASSED_ON = (
     *("gtol", "norm", "ftol", "xtol", "max_step", "maxiter", "l1"),
 )
 _WAYS_ROUND = {
+    "fixed": "Give those variables equal bounds.",
     "has_aux": "Return the value alone.",
     "history": "Record from a callback.",
     "hess_inv": "It needs the Hessian from autodiff: write fun in JAX and call jaxcg.minimize.",

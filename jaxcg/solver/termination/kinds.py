@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxcg._checks import static
 from jaxcg._control import first, select
-from jaxcg._precision import tolerances
+from jaxcg._precision import epsilon, tolerances
 from jaxcg.certify import finding as findings
 from jaxcg.certify.finding import Summary
 from jaxcg.line_search.base import aimed, unexplained_jump
@@ -205,6 +205,7 @@ class DefaultTest(_Certifying):
     """Success is a minimum that the certifier has found. A small gradient only calls for that."""
 
     products: Array  # that a run of the certifier's CG may always take
+    is_newton: bool = static(False)  # whether a step predicts the decrease that is left
 
     pace = 1 / 8
     seeks_lower = True
@@ -218,6 +219,10 @@ class DefaultTest(_Certifying):
         in_vain = ~advanced & (
             control.after_certifier | (progress.failures > control.progress.failures)
         )
+        if self.is_newton:
+            predicted = -control.search.step * control.search.origin.slope
+            is_lost = predicted <= epsilon(self.precision) * jnp.abs(trial.value)
+            stalled |= control.is_in(Phase.SEARCH) & is_lost
         start = tolerances(self.precision).gradient * jnp.minimum(trial.g_sum / n, 1)
         test = test._replace(threshold=jnp.where(test.threshold == 0, start, test.threshold))
         return Verdict(test, test.met, certifies=test.passed | stalled | in_vain)
