@@ -6,6 +6,7 @@ from types import ModuleType
 from jaxcg import manifolds
 from jaxcg.checkpoint.state import State
 from jaxcg.drivers.api import Solver, minimize
+from jaxcg.drivers.chunks import map
 from jaxcg.drivers.fits.least_squares import least_squares
 from jaxcg.drivers.fits.profile import profile_interval
 from jaxcg.drivers.optax import cg, scale_by_cg, scale_by_line_search
@@ -37,6 +38,7 @@ __all__ = [
     "convex_hybrid",
     "least_squares",
     "manifolds",
+    "map",
     "minimize",
     "profile_interval",
     "scale_by_cg",

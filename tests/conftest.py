@@ -4,7 +4,6 @@ import contextlib
 import gc
 import importlib.metadata
 import os
-from unittest import mock
 
 import jax
 import pytest
@@ -94,15 +93,6 @@ def compiles():
     """A list that grows by one for each compilation."""
     with _counting_compiles() as seen:
         yield seen
-
-
-@pytest.fixture(autouse=True, scope="module")
-def _one_device(request):
-    """Take the paths that most users do, on a machine with one CPU device, except for sharding."""
-    hide = jax.default_backend() == "cpu" and "sharding" not in request.node.name
-    hide &= not request.config.getoption("--as-users")
-    with mock.patch("jax.device_count", return_value=1) if hide else contextlib.nullcontext():
-        yield
 
 
 @pytest.fixture(scope="session")

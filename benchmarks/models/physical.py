@@ -43,6 +43,36 @@ def control() -> Model:
     return fun, np.sin(np.linspace(0, 9, 300))
 
 
+def double_well() -> Model:
+    """The forces that bring a particle to rest on top of a barrier, where the motion is unstable."""
+
+    def step(state: Array, force: Array) -> tuple[Array, Array]:
+        position = state[0]
+        speed = state[1] + 0.03 * (force + 3 * (position - position**3))
+        return jnp.stack([position + 0.03 * speed, speed]), 0.1 * force**2 + position**2
+
+    def fun(forces: Array) -> Array:
+        end, running = jax.lax.scan(step, jnp.array([1.0, 0.0]), forces)
+        return 0.03 * jnp.sum(running) + 20 * end @ end
+
+    return fun, np.full(200, -0.3)
+
+
+def pendulum() -> Model:
+    """The torques that swing a pendulum up, and keep it there."""
+
+    def step(state: Array, torque: Array) -> tuple[Array, Array]:
+        spin = state[1] + 0.04 * (torque - 4 * jnp.sin(state[0]))
+        cost = 0.1 * torque**2 + (state[0] - np.pi) ** 2
+        return jnp.stack([state[0] + 0.04 * spin, spin]), cost
+
+    def fun(torques: Array) -> Array:
+        end, running = jax.lax.scan(step, jnp.zeros(2), torques)
+        return 0.04 * jnp.sum(running) + 10 * ((end[0] - np.pi) ** 2 + end[1] ** 2)
+
+    return fun, np.full(120, 0.5)
+
+
 def assimilation() -> Model:
     """The start of a Lorenz-96 run, from noisy sightings of every second variable."""
     rng = np.random.default_rng(0)

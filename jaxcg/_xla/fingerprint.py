@@ -9,6 +9,7 @@ import functools
 import hashlib
 import inspect
 import types
+import weakref
 from collections.abc import Hashable
 from typing import Any
 
@@ -28,6 +29,8 @@ _RULES = {
 }
 _SMALL_ARRAY = 65_536  # bytes, up to which a JAX array is worth fetching to compare its contents
 _NOWHERE = Places()
+# JAX keeps the trace of a jitted function, such as the solver, which would take long to read again.
+_SEEN: weakref.WeakKeyDictionary[core.Jaxpr, Hashable] = weakref.WeakKeyDictionary()
 
 
 class Keyed:
@@ -42,7 +45,7 @@ class Keyed:
         return self._hash
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Keyed) and self._key == other._key
+        return isinstance(other, Keyed) and (self is other or self._key == other._key)
 
 
 def fingerprint(jaxpr: core.Jaxpr, places: Places = _NOWHERE) -> Hashable:
@@ -81,7 +84,11 @@ def _parameter(value: Any, places: Places) -> Hashable:
     if isinstance(value, core.ClosedJaxpr | core.Jaxpr):
         jaxpr, constants = opened(value)
         held = (places.sources.get(id(a)) or _parameter(a, _NOWHERE) for a in constants)
-        return fingerprint(jaxpr, places), tuple(held)
+        if places is not _NOWHERE:
+            return fingerprint(jaxpr, places), tuple(held)
+        if jaxpr not in _SEEN:
+            _SEEN[jaxpr] = Keyed(None, key=fingerprint(jaxpr))
+        return _SEEN[jaxpr], tuple(held)
     if isinstance(value, tuple | list):
         return tuple(_parameter(entry, places) for entry in value)
     if isinstance(value, int | float | complex | np.generic):

@@ -20,9 +20,9 @@ _WIDTH = 8  # of a block's rows
 
 
 def is_local(tree: Any) -> bool:
-    """Whether `tree` is surely on one CPU device. Under `jit`, types need not show a sharding."""
+    """Whether `tree` is on one CPU device. The type of an array on several names their mesh."""
     meshless = all(jax.typeof(leaf).sharding.mesh.empty for leaf in jax.tree.leaves(tree))
-    return meshless and on_cpu() and jax.device_count() == 1
+    return meshless and on_cpu()
 
 
 def joined(*trees: Any) -> list[list[Array]]:

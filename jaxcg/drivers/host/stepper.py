@@ -54,7 +54,7 @@ def can_drive(inputs: Tree) -> bool:
     # These settings are about the user's own calls, and would trip over the solver's inner ones.
     if jax.config.jax_disable_jit or jax.debug_nans.value or jax.debug_infs.value:
         return False
-    here = _epoch()
+    here = epoch()
     arrays = (leaf for leaf in jax.tree.leaves(inputs) if isinstance(leaf, Array))
     return (
         not is_traced(here)
@@ -234,9 +234,9 @@ class _Call:
             jax.tree.map(detached, inputs, is_leaf=_is_detachable)
         )
         with mode():
-            epoch, types = int(np.asarray(_epoch())), tuple(map(jax.typeof, self._leaves))
-            answers = [self._counted(function, epoch) for function in self._functions]
-            self.solver = _solver(loop_of, structure, types, descent, epoch)
+            era, types = int(np.asarray(epoch())), tuple(map(jax.typeof, self._leaves))
+            answers = [self._counted(function, era) for function in self._functions]
+            self.solver = _solver(loop_of, structure, types, descent, era)
         self._can_fuse = all(isinstance(function, Staged) for function in self._functions)
         self.use = _use(self.solver, self._can_fuse and jax.tree.structure(self._functions))
         self._way = InPython(answers, mode)
@@ -257,13 +257,13 @@ class _Call:
             self.use.fused = jax.jit(fused, donate_argnums=2)
         return self.use.fused(self._functions, self._leaves, list(state), np.int32(most))
 
-    def _counted(self, function: Detachable, epoch: int) -> Callable[..., Tree]:
+    def _counted(self, function: Detachable, era: int) -> Callable[..., Tree]:
         if not isinstance(function, Staged):
             return function.on_host()
         size = sum(t.size * t.dtype.itemsize for t in jax.tree.leaves(function.output))
         seconds = _SECONDS_PER_QUESTION + _SECONDS_PER_BYTE * size
         types = (*map(jax.typeof, function.constants), *function.arguments)
-        compiled, constants = _function(function.program, types, epoch), []
+        compiled, constants = _function(function.program, types, era), []
 
         def answer(*args: Tree) -> Tree:
             constants[:] = constants or jax.device_put(function.constants)
@@ -304,6 +304,6 @@ _epochs = itertools.count()
 
 
 @jax.jit
-def _epoch() -> Any:
+def epoch() -> Any:
     """A new number whenever JAX would trace anew: under other settings, or with cleared caches."""
     return np.int32(next(_epochs))
