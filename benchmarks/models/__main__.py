@@ -1,4 +1,4 @@
-"""Sixteen real models beside L-BFGS-B and CG_DESCENT, to ‖g‖∞ ≤ 1e-6 ‖g_start‖∞."""
+"""Eighteen real models beside L-BFGS-B and CG_DESCENT, to ‖g‖∞ ≤ 1e-6 ‖g_start‖∞."""
 
 import argparse
 from collections.abc import Callable
@@ -32,6 +32,7 @@ CONFIRMATION = [
     physical.tomography,
     physical.registration,
 ]
+CONTROL = [physical.double_well, physical.pendulum]
 PEERS = {"L-BFGS-B": solvers.scipy_solver("L-BFGS-B"), "CG_DESCENT": solvers.cg_descent(11)}
 
 
@@ -75,10 +76,12 @@ def main() -> None:
     argparse.ArgumentParser(description=__doc__).parse_args()
     report.start()
     ratios: list[list[float]] = []
+    models = DESIGN + CONFIRMATION + CONTROL
     header = ["Model", "n", "Chosen", "default", *PEERS, "Seconds"]
-    report.table("nf + 2 ng", header, (row(model, ratios) for model in DESIGN + CONFIRMATION))
+    report.table("nf + 2 ng", header, (row(model, ratios) for model in models))
     logs = np.log(ratios)
-    halves = {"Design": logs[: len(DESIGN)], "Confirmation": logs[len(DESIGN) :], "All": logs}
+    design, rest = len(DESIGN), len(DESIGN + CONFIRMATION)
+    halves = {"Design": logs[:design], "Confirmation": logs[design:rest], "All": logs}
     rows = [[name, *np.exp(np.nanmean(half, axis=0))] for name, half in halves.items()]
     header = ["", "nf + 2 ng", "Time"]
     report.table(

@@ -44,7 +44,7 @@ def control() -> Model:
 
 
 def double_well() -> Model:
-    """The forces that bring a particle to rest on top of a barrier, where the motion is unstable."""
+    """The forces that bring a particle to rest on top of a barrier, where it is unstable."""
 
     def step(state: Array, force: Array) -> tuple[Array, Array]:
         position = state[0]

@@ -1,1 +1,1 @@
-"""General constraints: an interior-point method, and an augmented Lagrangian where that cannot go."""
+"""General constraints: an interior-point method, and an augmented Lagrangian for the rest."""

@@ -129,7 +129,7 @@ def _watched(
 
 
 def _resumed(problem: ConstrainedProblem, state: State) -> State:
-    """Or a new solve from its `x`, if an evaluation there, which is not counted, is not the same."""
+    """Or a new solve from its `x`, if the functions differ there. That call is not counted."""
     inner, policy = state.inner, problem.method.policy
     control, old, new = inner.control, inner.aux, problems.evaluate(problem, inner.x)
     share, dtype = epsilon(problem.constraints.precision) ** _SAME, problem.method.dtype

@@ -42,7 +42,8 @@ def at_start(problem: ConstrainedProblem, x0: Tree) -> SolverState:
 
 
 def evaluate(problem: ConstrainedProblem, x: Tree) -> Parts:
-    return Parts(*in_own_order(problem.objective.full, x), in_own_order(problem.constraints.fun, x))
+    value, g, aux = in_own_order(problem.objective.full, x)
+    return Parts(value, g, aux, in_own_order(problem.constraints.fun, x))
 
 
 def result(problem: ConstrainedProblem, inner: SolverState, dual: Dual) -> tuple[Result, Dual]:

@@ -84,7 +84,10 @@ def _in_chunks(
     types = tuple(_type(leaf, np.shape(leaf)) for leaf in staged.constants), chunk
     programs = [_compiled(staged.program, types, device, int(epoch())) for device in devices]
     constants = [jax.device_put(staged.constants, device) for device in devices]
-    leaves = [np.asarray(leaf) if isinstance(leaf, Array) and not _is_key(leaf) else leaf for leaf in leaves]
+    leaves = [
+        np.asarray(leaf) if isinstance(leaf, Array) and not _is_key(leaf) else leaf
+        for leaf in leaves
+    ]
     results = [np.empty((n, *t.shape[1:]), t.dtype) for t in programs[0].out_info]
 
     def solve(number: int, start: int) -> int:
@@ -106,7 +109,9 @@ def _in_chunks(
     finally:  # after an error or Ctrl-C, no further chunk starts, and none is waited for
         pool.shutdown(wait=False, cancel_futures=True)
     return structure.unflatten(
-        jax.random.wrap_key_data(a, impl=jax.random.key_impl(jnp.zeros((), t.dtype))) if _is_key(t) else a
+        jax.random.wrap_key_data(a, impl=jax.random.key_impl(jnp.zeros((), t.dtype)))
+        if _is_key(t)
+        else a
         for a, t in zip(jax.device_put(results), outputs, strict=True)
     )
 
@@ -141,7 +146,9 @@ def _cores() -> int:
 
 def _type(leaf: Any, shape: tuple[int, ...]) -> jax.ShapeDtypeStruct:
     dtype = leaf.dtype if hasattr(leaf, "dtype") else jnp.result_type(leaf)
-    return jax.ShapeDtypeStruct(shape, jax.dtypes.canonicalize_dtype(dtype, allow_extended_dtype=True))
+    return jax.ShapeDtypeStruct(
+        shape, jax.dtypes.canonicalize_dtype(dtype, allow_extended_dtype=True)
+    )
 
 
 def _is_key(array: Any) -> bool:

@@ -25,8 +25,8 @@ from jaxcg.solver.loop import Problem
 from jaxcg.solver.state import SolverState
 
 _SAME_OPTIONS = (
-    "The shapes in x0, and beta, memory, constraints, history and (with history) maxiter, must be those of the "
-    "solve that made it."
+    "The shapes in x0, and beta, memory, constraints, history and (with history) maxiter, must be "
+    "those of the solve that made it."
 )
 
 

@@ -13,11 +13,13 @@ _MOST_ORTHOGONALISED = 32  # columns, from which on LAPACK is the quicker
 def qr(columns: Array, dependent: float = 0) -> tuple[Array, Array]:
     """`Qᵀ` and `R` of the matrix whose columns are the rows of `columns`.
 
-    Of a few columns, one counts as dependent if those before it leave only that share of its length.
+    Of a few columns, one counts as `dependent` if the earlier ones leave that share of its length.
     """
     n, m = columns.shape
     if n > _MOST_ORTHOGONALISED:
-        q, r = lane_by_lane(jnp.linalg.qr)(jnp.pad(columns.T, ((0, max(n - m, 0)), (0, 0))))
+        q, r = lane_by_lane(lambda a: tuple(jnp.linalg.qr(a)))(
+            jnp.pad(columns.T, ((0, max(n - m, 0)), (0, 0)))
+        )
         return q.T[:, :m], r
     index, least = jnp.arange(n, dtype=jnp.int32), dependent**2 * jnp.sum(columns * columns, axis=1)
 

@@ -65,7 +65,7 @@ class Metric(abc.ABC):
     def apply(self, memory: Memory, g: Tree) -> Tree: ...
 
     def at(self, x: Tree, restrict: Operator | None = None) -> "Metric":
-        """The metric to use at this iterate, where `restrict` takes the active set from a vector."""
+        """The metric at this iterate, where `restrict` takes the active set from a vector."""
         return self
 
     def init(self, x: Tree, dtype: jnp.dtype) -> Memory:

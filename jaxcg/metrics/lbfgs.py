@@ -14,7 +14,7 @@ from jax import Array
 
 from jaxcg import _vectors as vectors
 from jaxcg._checks import static
-from jaxcg._control import is_split
+from jaxcg._control import is_split, select
 from jaxcg._vectors import FULL_PRECISION, Operator, Tree
 from jaxcg._xla import buffers
 from jaxcg._xla.products import matvec, vecmat
@@ -24,6 +24,10 @@ from jaxcg.metrics.base import CurvaturePair, Metric, bound
 _FEWEST_PAIRS_TO_FIT = 4  # some diagonal fits a pair or two, whatever the Hessian
 _MOST_PAIRS_TO_FIT = 8  # the newest
 _LONG_MEMORY = 100  # pairs; so is one for each variable
+# These were set on the real models and two problems of control. From 0.3 to 1 does about as well.
+_DISAGREES = 0.5  # |sᵢ·y − yᵢ·s|, which is zero on a quadratic, where each term is at most 1
+_ALWAYS_KEPT = 10  # the newest pairs
+_WELL_FILLED = 20  # pairs, from which on a long memory is taken to hold the stiffest directions
 
 
 class Ring(NamedTuple):
@@ -65,8 +69,11 @@ class LBFGS(Metric):
         others = jnp.arange(self.pairs, dtype=jnp.int32) != slot
         all_s, all_y = buffers.with_rows(slot, (memory.s, memory.y), (s, y))
         products = jnp.where(others, self._inner_products(all_s, y, dtype), 0)
-        column = jnp.where(others, -matvec(memory.r_inverse, products), 1)
-        kept = jnp.where(others[:, None] & others[None, :] & ~reset, memory.r_inverse, 0)
+        is_kept = others & ~reset
+        if self.pairs > _ALWAYS_KEPT and not self.under_rule:
+            is_kept &= _agree(products - self._inner_products(all_y, s, dtype), memory, slot)
+        kept = jnp.where(is_kept[:, None] & is_kept[None, :], memory.r_inverse, 0)
+        column = jnp.where(others, -matvec(kept, products), 1)
         return Ring(
             s=all_s,
             y=all_y,
@@ -114,6 +121,14 @@ class LBFGS(Metric):
         return jax.tree.reduce(jnp.add, jax.tree.map(rows, stack, v), jnp.zeros(self.pairs, dtype))
 
 
+def _agree(asymmetries: Array, ring: Ring, slot: Array) -> Array:
+    """The pairs that are newer than any which no one Hessian could give along with the newest."""
+    pairs = len(asymmetries)
+    ages = (slot - jnp.arange(pairs, dtype=slot.dtype)) % pairs
+    disagrees = (jnp.diagonal(ring.r_inverse) != 0) & (jnp.abs(asymmetries) > _DISAGREES)
+    return ages < jnp.min(jnp.where(disagrees & (ages >= _ALWAYS_KEPT), ages, pairs))
+
+
 def _normalised(pair: CurvaturePair, dtype: jnp.dtype) -> tuple[Tree, Tree, Array]:
     """The pair with `s·y = 1`, or zeros, and whether it shows positive curvature."""
     sy = vectors.dot(*pair, dtype)
@@ -138,7 +153,7 @@ def _fitted_diagonal(ring: Ring, long_memory: bool) -> Operator:
     Unlike CG, L-BFGS needs no restart when they change, so each step fits them afresh.
 
     The usual level, `y·Wy = s·y`, suits the stiffest directions. A long memory holds those already,
-    so it gets the higher level at which `y·Wy = s·W⁻¹s`.
+    so once it has filled it gets the higher level at which `y·Wy = s·W⁻¹s`.
     """
     pairs = len(ring.r_inverse)
     if pairs <= _MOST_PAIRS_TO_FIT:
@@ -165,10 +180,11 @@ def _fitted_diagonal(ring: Ring, long_memory: bool) -> Operator:
     improves = s_total * y_total / (level * level) > jnp.maximum(level, weights.LEAST_IMPROVEMENT)
     adopt = (count >= _FEWEST_PAIRS_TO_FIT) & improves
 
+    factor, even = 1 / jnp.where(adopt, level, 1), jnp.ones_like(level)
     if long_memory:
-        factor, even = jnp.ones_like(level), weights.fit(s_total, y_total, otherwise=1)
-    else:
-        factor, even = 1 / jnp.where(adopt, level, 1), jnp.ones_like(level)
+        in_ring = jnp.sum(jnp.diagonal(ring.r_inverse))
+        higher = jnp.ones_like(level), weights.fit(s_total, y_total, otherwise=1)
+        factor, even = select(in_ring >= min(_WELL_FILLED, pairs), higher, (factor, even))
 
     def weigh(weight: Array, v: Array) -> Array:
         own, common = vectors.times(factor, weight), even.astype(weight.dtype)

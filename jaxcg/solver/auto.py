@@ -30,7 +30,8 @@ Memory: TypeAlias = int | Literal["auto", "dense"] | None
 # Choosing by cost. These were set on the design half of the benchmark of real models.
 _BUDGET = 2**23  # numbers that a metric may hold, which is 64 MB in float64
 _WORK_PER_PAIR = 4  # for each variable, so that the pairs cost about what the objective does
-_FEWEST_PAIRS, _MOST_PAIRS = 16, 128  # fewer barely beat a diagonal, and more barely help
+_WITH_PRECONDITIONER = 8  # times as much: a good one leaves pairs little to learn
+_FEWEST_PAIRS, _MOST_PAIRS = 32, 128  # fewer barely beat a diagonal, and more barely help
 _FULL_MEMORY = 1000  # pairs at most, where there is one for each variable
 _ALWAYS_DENSE = 31  # variables, whose matrix costs less than the rest of a pass
 # Choosing by size.
@@ -157,7 +158,8 @@ def _by_cost(x: Tree, preconditioner: Operator | None, bounded: bool, work: floa
     n = vectors.real_size(x)
     if n <= _ALWAYS_DENSE:
         return _dense(x, preconditioner)
-    pairs = min(work / (_WORK_PER_PAIR * n), _BUDGET / (2 * n))
+    price = _WORK_PER_PAIR * n * (1 if preconditioner is None else _WITH_PRECONDITIONER)
+    pairs = min(work / price, _BUDGET / (2 * n))
     if pairs >= n:  # these learn what a matrix would, and the variables' units as well
         return LBFGS(preconditioner, min(n, _FULL_MEMORY), under_rule=False)
     if pairs < _FEWEST_PAIRS:

@@ -31,7 +31,7 @@ def name_of(path: tuple[Any, ...], index: tuple[int, ...] = ()) -> str:
 
 
 def flattened(x: Tree, jac: Tree) -> tuple[Array, Callable[[Array], Tree]]:
-    """The variables, which are the leaves that have a gradient, in `cov`'s order; and the inverse."""
+    """The leaves that have a gradient as one vector, in `cov`'s order; and the way back."""
     leaves, structure = jax.tree.flatten(x)
     own = {i: leaves[i] for i, g in enumerate(structure.flatten_up_to(jac)) if g is not None}
 
@@ -48,7 +48,7 @@ def delta_method(function: Callable[[Tree], Tree], x: Tree, jac: Tree, cov: Arra
         leaves, structure = jax.tree.flatten(x)
         arrays = {i: a for i, a in enumerate(leaves) if isinstance(a, Array | np.ndarray)}
 
-        def lane(own: dict[int, Array], jac: Tree, cov: Array) -> Tree:
+        def lane(own: dict[int, Any], jac: Tree, cov: Array) -> Tree:
             x = structure.unflatten(own.get(i, leaf) for i, leaf in enumerate(leaves))
             return delta_method(function, x, jac, cov)
 

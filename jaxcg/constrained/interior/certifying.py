@@ -4,6 +4,8 @@ It judges the augmented Lagrangian, whose minimum that is if it solves the probl
 restoration phase it judges the squared violation, and a minimum of that is `INFEASIBLE`.
 """
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import optax
@@ -34,17 +36,26 @@ def certified(problem: ConstrainedProblem, state: State) -> State:
 
 
 def _certified(problem: ConstrainedProblem, state: State) -> State:
-    (inner, this), method = state, problem.method
+    (inner, this), method, constraints = state, problem.method, problem.constraints
     control, parts, policy, x = inner.control, inner.aux, method.policy, inner.x
     dual = Dual(jnp.where(this.restores, 0, this.iterate.multipliers), this.penalties)
     function = Augmented.of(problem.objective, problem.penalty, dual, this.restores, ~this.restores)
     value, g = function.with_penalty(x, parts.value, parts.g)
     whole = function.for_certifier()(
-        precision=problem.constraints.precision,
+        precision=constraints.precision,
         space=method.space,
         preconditioner=_preconditioner(problem, state, dual, g),
         max_step=policy.limits.max_step,
     )
+    is_inactive = (dual.multipliers == 0) & (constraints.lower < constraints.upper) & ~this.restores
+
+    def probed(x: Tree) -> Array:
+        """An inactive constraint's penalty would pass for the edge of a plateau."""
+        is_outside = is_inactive & (constraints.violations(constraints.fun(x)) > this.tolerances)
+        return jnp.where(is_outside.any(), jnp.nan, function.value_and_grad(x)[0])
+
+    saturates = problem.objective.curvature is None or problem.objective.curvature.saturates
+    whole = dataclasses.replace(whole, value=probed, saturates=saturates)
     allowance = certify.Allowance(
         descent=jnp.where(this.restores, 0, this.records.spread),
         noise=jnp.where(this.restores, 0, policy.termination.known_noise(control.test)),

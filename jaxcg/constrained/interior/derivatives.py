@@ -1,4 +1,4 @@
-"""The constraints' Jacobian and the Lagrangian's Hessian as matrices, and the units that they show."""
+"""The constraints' Jacobian and the Lagrangian's Hessian as matrices, and their units."""
 
 from typing import NamedTuple
 
@@ -52,7 +52,7 @@ def staged(product: Staged, constraints: Staged, x: Tree) -> Staged:
 
 
 def finite(array: Array) -> Array:
-    """A derivative that does not exist here, as that of a norm at zero, is left out of the model."""
+    """A derivative that does not exist, such as a norm's at zero, is left out of the model."""
     return jnp.where(jnp.isfinite(array), array, 0)
 
 

@@ -44,7 +44,7 @@ def with_slacks_reset(this: Interior, limits: Limits, at: Iterate, c: Array) -> 
 def judge(
     this: Interior, values: tuple[Array, Array], residuals: tuple[Array, Array], gaps: Array
 ) -> tuple[Array, Filter]:
-    """Whether to take the trial, and the filter if so. Each pair is the iterate's and the trial's."""
+    """Whether to take the trial, and the filter if so. A pair is the iterate's and the trial's."""
     search, (scales, entries) = this.search, this.filter
     barrier = -this.mu * jnp.sum(jnp.log(gaps / this.iterate.gaps))
     wanted = _ARMIJO * search.length * search.slope + search.noise

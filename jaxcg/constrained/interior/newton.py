@@ -43,7 +43,7 @@ class Steps(NamedTuple):
 
 
 def steps(this: Interior, limits: Limits, model: Model, margins: Array, eps: float) -> Steps:
-    """In the crossover, the active set goes to its limits, but constraints only to `margins` off."""
+    """In the crossover the active set goes to its limits, or a constraint to its margin."""
     z, gaps, bound_multipliers, multipliers = this.iterate
     n, held = len(model.g), this.active & this.is_at(Stage.CROSSOVER)
     is_free = ~(limits.is_fixed | held[0] | held[1])
@@ -87,7 +87,7 @@ def steps(this: Interior, limits: Limits, model: Model, margins: Array, eps: flo
 
 
 def decrements(this: Interior, model: Model, found: Steps, eps: float) -> tuple[Array, Array]:
-    """What the step with μ = 0 is worth to the objective: without the barrier's part, and with it."""
+    """What the affine step is worth to the objective: without the barrier's part, and with it."""
     at, step = this.iterate, found.affine
     dx = step.z[: len(model.g)]
     smooth = jnp.abs(jnp.sum(dx * matvec(model.hessian, dx)))

@@ -213,7 +213,7 @@ def _searching(here: Here, this: Interior, model: Model, found: Steps) -> Interi
         filter=select(is_new, Filter.empty(model.units.constraints), this.filter),
         mu=mu,
         delta=jnp.where(found.delta > 0, found.delta, this.delta),
-        # Newton's step closes an active gap, leaves an inactive one, and halves one that is neither.
+        # The step closes an active gap, leaves an inactive one, and halves one that is neither.
         active=limits.has_barrier & (found.affine.gaps < -at.gaps / 4),
         records=records,
     )
@@ -264,7 +264,7 @@ def _crossing(here: Here, this: Interior, model: Model, found: Steps) -> Interio
     at, step, n, least = this.iterate, found.affine, len(model.g), found.least_multipliers
     signs = jnp.where(this.active[0, n:], 1, -this.active[1, n:].astype(at.z.dtype))
     new = at.multipliers + finite(step.multipliers)
-    # Those of dependent constraints may have grown huge, and cancel. They shrink as far as signs allow.
+    # Multipliers of dependent constraints may be huge, and cancel. They shrink while signs hold.
     share = jnp.max(jnp.where(signs * least < 0, least / (least - new), 0), initial=0)
     sizes = [jnp.max(jnp.abs(a) * model.units.constraints, initial=0) for a in (new, least)]
     new = jnp.where((sizes[0] > 2 * sizes[1]) & (share < 1), least + share * (new - least), new)

@@ -112,7 +112,8 @@ class _Fitting(Options):
     ) -> None:
         self._residuals, self._loss, self._is_absolute = residuals, loss, is_absolute
         self._has_own_aux = bool(options.get("has_aux"))
-        super().__init__(self._cost, **options | {"has_aux": True})
+        options["has_aux"] = True
+        super().__init__(self._cost, **options)
 
     def _cost(self, x: Tree, *args: Any) -> tuple[Array, WithResiduals]:
         output = self._residuals(x, *args)

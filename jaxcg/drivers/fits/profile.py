@@ -66,13 +66,17 @@ def profile_interval(
     options["constraints"] = read_constraints(options.get("constraints"))
 
     # Fitting again gives the covariance, and shows whether `f` and the options are those of `res`.
-    again = options | {"hess_inv": True}
-    if (fit := res._fit) is None:
-        best = minimize(f, res.x, args, **again)
+    fit, options["hess_inv"] = res._fit, True
+    if fit is None:
+        best = minimize(f, res.x, args, **options)
     else:
-        best = least_squares(
-            f, res.x, args, loss=fit.loss.name, f_scale=fit.loss.scale, absolute_sigma=True, **again
-        )
+        own: dict[str, Any] = {
+            "loss": fit.loss.name,
+            "f_scale": fit.loss.scale,
+            "absolute_sigma": True,
+        }
+        own = {name: options.pop(name, value) for name, value in own.items()}
+        best = least_squares(f, res.x, args, **own, **options)
     scale = jnp.asarray(1 if fit is None else fit.variance).astype(res.fun.dtype)
     rise = jnp.asarray(rise).astype(scale.dtype) * scale
     is_same = ~(jnp.abs(best.fun - res.fun) > _SAME * rise)
@@ -83,7 +87,7 @@ def profile_interval(
         )
 
     has_aux = options.pop("has_aux", False)
-    options.pop("hess_inv", None)
+    del options["hess_inv"]
 
     def rising(x: Tree, *args: Any) -> Array:
         output = f(x, *args)[0] if has_aux else f(x, *args)
@@ -99,8 +103,12 @@ def profile_interval(
     centre, slopes = jax.value_and_grad(value)(flat)
     assert best.hess_inv is not None
     toward = jnp.matmul(best.hess_inv, slopes, precision=FULL_PRECISION)
-    toward *= _INSIDE * jnp.sqrt(2 * rise.astype(flat.dtype) / jnp.sum(toward * slopes))
+    width = jnp.sqrt(2 * rise.astype(flat.dtype) * jnp.sum(toward * slopes))
+    toward *= _INSIDE * width / jnp.sum(toward * slopes)
     toward = lax.stop_gradient(jnp.where(jnp.isfinite(toward).all(), toward, 0))
+    horizon = (
+        jnp.where(jnp.isfinite(width), width, jnp.abs(centre) + 1) / vectors.epsilon(flat) ** 0.5
+    )
 
     def end(sign: Array) -> Array:
         def lowest(x: Tree, sign: Array) -> Array:
@@ -115,11 +123,15 @@ def profile_interval(
         start = jnp.where(is_inside.any(), starts[jnp.argmax(is_inside)], flat)
         found = minimize(lowest, rebuilt(lax.stop_gradient(start)), (sign,), **options)
         reached = -sign.astype(centre.dtype) * found.fun
+        assert found.violation is not None
         growth = jnp.abs(
-            vectors.dot(*(flattened(a, found.jac)[0] for a in (found.x, found.jac)), centre.dtype)
+            jnp.sum(flattened(found.x, found.jac)[0] * flattened(found.jac, found.jac)[0])
         )
         far = jnp.where(growth > _LEVEL * jnp.abs(reached - centre), sign * jnp.inf, reached)
-        other = jnp.where(found.status == int(Status.UNBOUNDED), far.astype(centre.dtype), jnp.nan)
+        # Far out, rounding may end the solve before it has been found unbounded.
+        has_run_off = (jnp.abs(reached - centre) > horizon) & (found.violation <= rise)
+        has_run_off |= found.status == int(Status.UNBOUNDED)
+        other = jnp.where(has_run_off, far.astype(centre.dtype), jnp.nan)
         return jnp.where(
             res.success & best.success & is_same, jnp.where(found.success, reached, other), jnp.nan
         )

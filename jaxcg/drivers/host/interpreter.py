@@ -67,7 +67,7 @@ def compiling(function: Callable[..., Any], types: Values, donated: Sequence[int
 class _Part:
     """Equations that ask nothing."""
 
-    def __init__(self, jaxpr: Any, replaced: dict[core.Var, core.Var]) -> None:
+    def __init__(self, jaxpr: Any, replaced: dict[Any, Any]) -> None:
         """A result may overwrite the input that it has `replaced`."""
         self.jaxpr, results = jaxpr, enumerate(jaxpr.outvars)
         self.overwrites = {i: jaxpr.invars.index(replaced[v]) for i, v in results if v in replaced}

@@ -36,6 +36,7 @@ from jaxcg.drivers.host.interpreter import (
 
 LoopOf: TypeAlias = Callable[[Tree], Loop]
 
+_DEBUGGING = "jax_disable_jit", "jax_debug_nans", "jax_debug_infs"
 _ENDED, _STEPPING, _WAITING = range(3)
 _SOLVERS_KEPT = 64
 
@@ -52,7 +53,7 @@ def can_drive(inputs: Tree) -> bool:
     if is_traced(inputs) or holds_refs(inputs) or not on_cpu():
         return False
     # These settings are about the user's own calls, and would trip over the solver's inner ones.
-    if jax.config.jax_disable_jit or jax.debug_nans.value or jax.debug_infs.value:
+    if any(getattr(jax.config, name) for name in _DEBUGGING):
         return False
     here = epoch()
     arrays = (leaf for leaf in jax.tree.leaves(inputs) if isinstance(leaf, Array))
@@ -268,7 +269,12 @@ class _Call:
         def answer(*args: Tree) -> Tree:
             constants[:] = constants or jax.device_put(function.constants)
             self.use.seconds += seconds
-            return compiled.result()(*constants, *jax.tree.leaves(args))
+            leaves = jax.tree.leaves(args)
+            # With its inputs ready, a host call in the function runs on this thread, in its mode.
+            for leaf in leaves:
+                if isinstance(leaf, Array):
+                    leaf.block_until_ready()
+            return compiled.result()(*constants, *leaves)
 
         return answer
 

@@ -117,8 +117,8 @@ def _by_our_names(options: dict[str, Any]) -> dict[str, Any]:
 def check_constrained(settings: Settings) -> None:
     if settings.solver.wants_descent or settings.solver.l1 is not None or settings.maxls:
         raise ValueError(
-            "With constraints, jaxcg.scipy_method runs an interior-point method, which takes no l1, "
-            "beta, line_search, restart, maxcor, maxls or preconditioner. Leave those out."
+            "With constraints, jaxcg.scipy_method runs an interior-point method, which takes no "
+            "l1, beta, line_search, restart, maxcor, maxls or preconditioner. Leave those out."
         )
 
 

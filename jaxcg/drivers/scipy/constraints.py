@@ -51,7 +51,7 @@ class _One:
         given = self.given
         if given.matrix is None and not callable(given.jac):
             return self._differences.jacobian(self.values, x)
-        found = given.jac(x.copy(), *given.args) if given.matrix is None else given.matrix
+        found: Any = given.jac(x.copy(), *given.args) if given.matrix is None else given.matrix
         found = found.toarray() if hasattr(found, "toarray") else found
         return self._numbers("jac", found, (self.size, x.size))
 
@@ -107,10 +107,10 @@ class HostConstraints:
             jax.ShapeDtypeStruct((self.lower.size, *n), np.float64) for n in ((), (self._n,))
         )
         fun: Any = OnHost(lambda x: self.values(x[0]), c)
-        sides: Any = self.lower, self.upper, self._is_kept
         layout = jax.tree.structure((0,)), (c.shape,), problem.method.policy.precision
+        sides_and_layout: Any = self.lower, self.upper, self._is_kept, *layout
         constraints, derivatives = (
-            Constraints(fun, *sides, *layout),
+            Constraints(fun, *sides_and_layout),
             OnHost(jacobian, (matrix, None)),
         )
         full: Any = _ByJacobian(constraints, derivatives)

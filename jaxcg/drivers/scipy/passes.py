@@ -67,9 +67,10 @@ class Passes:
             return np.float64(objective.value(x[0], with_gradient=self._stepper.is_waiting))
 
         vector = jax.ShapeDtypeStruct(x0.shape, x0.dtype)
-        functions: Any = OnHost(full, (_NUMBER, [vector], None)), OnHost(value, _NUMBER)
+        both: Any = OnHost(full, (_NUMBER, [vector], None))
+        alone: Any = OnHost(value, _NUMBER)
         backtracks = method.policy.line_search._values_only
-        problem = loop.Problem(Objective(*functions, Curvature(None), backtracks, False), method)
+        problem = loop.Problem(Objective(both, alone, Curvature(None), backtracks, False), method)
         self._method, self.is_constrained = method, constraints is not None
         if constraints is None:
             self._stepper = Stepper(loop.of_solve, (problem, None, [x0]), own_mode)

@@ -219,13 +219,21 @@ class DefaultTest(_Certifying):
         in_vain = ~advanced & (
             control.after_certifier | (progress.failures > control.progress.failures)
         )
+        passed = test.passed
         if self.is_newton:
+            # While a small cost still falls fast, its last digits are a step or two away.
+            floor = epsilon(self.precision) ** 2 * progress.start_value
+            passed &= (
+                (trial.value <= floor)
+                | (trial.value > _CONVERGING * control.value)
+                | control.at_start
+            )
             predicted = -control.search.step * control.search.origin.slope
             is_lost = predicted <= epsilon(self.precision) * jnp.abs(trial.value)
             stalled |= control.is_in(Phase.SEARCH) & is_lost
         start = tolerances(self.precision).gradient * jnp.minimum(trial.g_sum / n, 1)
         test = test._replace(threshold=jnp.where(test.threshold == 0, start, test.threshold))
-        return Verdict(test, test.met, certifies=test.passed | stalled | in_vain)
+        return Verdict(test, test.met, certifies=passed | stalled | in_vain)
 
     def products_allowed(self, control: Control) -> Array:
         # A limit that has proved too low doubles, as far as the last try.
