@@ -17,6 +17,7 @@ nav:
       - compiling.md
       - long-solves.md
   - Kinds of problem:
+      - fitting.md
       - bounds.md
       - constraints.md
       - manifolds.md
@@ -39,6 +40,7 @@ nav:
       - papers.md
   - Benchmarks:
       - benchmarks.md
+      - benchmarks/first-call.md
       - benchmarks/models.md
       - benchmarks/verdicts.md
       - benchmarks/cutest.md

@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 import optimistix
 import scipy.optimize
-import slsqp_jax
 from jax import Array
 
 import jaxcg
@@ -67,6 +66,8 @@ def slsqp(market: Market) -> np.ndarray:
 
 
 def jax_slsqp(market: Market) -> Array:
+    import slsqp_jax
+
     covariance, returns, target = market
     n = len(returns)
     solver = slsqp_jax.SLSQP(
@@ -96,7 +97,7 @@ def variances(market: Market, weights: Any) -> np.ndarray:
     return np.where(violation < FEASIBLE, variance, np.inf)
 
 
-def race(assets: int) -> None:
+def race(assets: int, with_slsqp_jax: bool) -> None:
     market = markets(assets)
     on_device = jax.device_put(market)
 
@@ -104,14 +105,19 @@ def race(assets: int) -> None:
         # On two cores, jaxlib's LAPACK calls wait for one another forever in a larger batch.
         return jax.lax.map(jax_slsqp, market, batch_size=PEER_BATCH)
 
+    def by_multipliers(market: Market) -> Array:
+        return ours(market, memory="dense")
+
     def loop() -> list[np.ndarray]:
         return [slsqp(Market(*lane)) for lane in zip(*market, strict=True)]
 
     timings = {
         "jaxcg": solvers.time_jitted(jax.vmap(ours), on_device, budget=2),
+        "jaxcg, by multipliers": solvers.time_jitted(jax.vmap(by_multipliers), on_device, budget=2),
         "A loop over SLSQP": solvers.Timing(*solvers.best_time(loop, budget=4), np.nan, 0),
-        "slsqp-jax": solvers.time_jitted(in_chunks, on_device, budget=2),
     }
+    if with_slsqp_jax:
+        timings["slsqp-jax"] = solvers.time_jitted(in_chunks, on_device, budget=2)
     found = {name: variances(market, timing.answer) for name, timing in timings.items()}
     least = np.min(list(found.values()), axis=0)
     rows = [
@@ -126,10 +132,11 @@ def race(assets: int) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("assets", type=int, nargs="*", default=[10, 30])
-    sizes = parser.parse_args().assets
+    parser.add_argument("--slsqp-jax", action="store_true", help="which takes minutes")
+    options = parser.parse_args()
     report.start()
-    for assets in sizes:
-        race(assets)
+    for assets in options.assets:
+        race(assets, options.slsqp_jax)
 
 
 if __name__ == "__main__":
