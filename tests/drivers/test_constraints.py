@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 import scipy.optimize
 import scipy.sparse
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy.optimize import LinearConstraint, NonlinearConstraint
@@ -138,6 +138,7 @@ def test_redundant_constraints_from_any_start(x0, dtype, tolerance):
 
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 @given(seed=st.integers(0, 2**31))
+@example(seed=23913233)  # where only the barrier parameter shows the progress
 def test_the_verdict_does_not_change_with_origin_or_units(dtype, seed):
     """Of a convex program with linear constraints, whose last two may conflict."""
     rng = np.random.default_rng(seed)

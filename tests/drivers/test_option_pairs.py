@@ -22,9 +22,11 @@ TARGET = {
     "constraints": np.array([1.0, 2.0]),
     "l1": np.array([0.25, 2.0]),
     "manifold": np.array([3.0, 4.0]),
+    "fixed": np.array([1.5, 0.5]),
 }
 MOVED = {"bounds": [1, 0.5], "constraints": [0, 1], "l1": [0, 1.5], "manifold": [0.6, 0.8]}
 START = dict.fromkeys(TARGET, np.array([0.8, -0.6]))
+MOVED["fixed"] = [0.8, 0.5]
 
 
 def only(leaf, value):
@@ -60,6 +62,7 @@ CHOICES = [
     ("manifold", only("manifold", jaxcg.manifolds.Sphere())),
     ("l1", only("l1", 1.0)),
     ("constraints", {"type": "eq", "fun": lambda x: jnp.sum(x["constraints"]) - 1}),
+    ("fixed", ["fixed[0]"]),
     ("history", True),
     ("hess_inv", True),
     ("callback", lambda res: None),

@@ -13,6 +13,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import jaxcg
 from jaxcg import Status
 from jaxcg._xla import staging
+from jaxcg.drivers.host.stepper import MOST_RUNS_IN_PYTHON
 from tests.functions import START, rosenbrock
 
 TARGET = 1.0
@@ -72,7 +73,8 @@ def test_a_changed_global_in_a_rule_is_seen(monkeypatch):
 def test_solves_keep_no_data_and_few_programs(compiles):
     data = jnp.arange(3.0)
     alive = weakref.ref(data)
-    jaxcg.minimize(lambda x, d=data: distance(x, d), np.zeros(3))
+    for _ in range(MOST_RUNS_IN_PYTHON + 1):  # by when the loop has been compiled as a whole
+        jaxcg.minimize(lambda x, d=data: distance(x, d), np.zeros(3))
     compiles.clear()
     del data
     for row in np.linspace(0, 5, 150).reshape(50, 3):

@@ -32,11 +32,11 @@ def test_an_optax_state_that_could_have_been_saved_keeps_its_shapes(memory, n, p
 
 
 def test_pairs_that_cannot_fit_are_refused():
-    x, memory = jnp.zeros(10**6), 100_000
+    x, memory, limit = jnp.zeros(10**6), 100_000, 2**32 * jax.device_count()
     for start in (
         lambda: jaxcg.minimize(bowl, x, memory=memory),
         lambda: jaxcg.Solver(bowl, memory=memory).init(x),
         lambda: jaxcg.cg(memory=memory).init(x),
     ):
-        with pytest.raises(ValueError, match=r"memory is too large.*limit is 4,294,967,296"):
+        with pytest.raises(ValueError, match=f"memory is too large.*limit is {limit:,}"):
             start()

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcg import _vectors as vectors
+from jaxcg._control import vary, varying_axes
 from jaxcg._vectors import Tree
 from jaxcg._xla.products import matvec, vecmat
 from jaxcg._xla.staging import Staged, stage
@@ -40,14 +41,14 @@ def staged(product: Staged, constraints: Staged, x: Tree) -> Staged:
             )
             return weight * own - curving, slopes
 
-        axes = jnp.eye(n, dtype=dtype)
+        axes = vary(jnp.eye(n, dtype=dtype), varying_axes(x))
         hessian, slopes = lax.map(column, axes, batch_size=at_once)
         if slopes is None:
             flat = vectors.to_real_vector(x, dtype)
             return jax.jacrev(lambda x: fun(vectors.from_real_vector(x, like)))(flat), hessian
         return slopes.T, hessian
 
-    like, weight = jax.eval_shape(lambda: x), jax.ShapeDtypeStruct((), dtype)
+    like, weight = jax.eval_shape(lambda: (x, vary(jnp.ones((), dtype), varying_axes(x))))
     return stage(derivatives, x, weight, c, bound=(product, constraints)).detachable()
 
 

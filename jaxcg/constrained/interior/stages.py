@@ -118,10 +118,12 @@ def _modelled(here: Here, x: Tree, this: Interior) -> tuple[Interior, Model]:
     )
     # As for the gradient, the tolerance is both relative and absolute.
     share = tolerances(problem.constraints.precision).gradient
+    # Where every term tends to zero, the step's own rounding is what remains.
+    size = jnp.minimum(terms + here.eps * peaks, 1) + here.eps * units.constraints
     this = this._replace(
         iterate=this.iterate._replace(z=jnp.append(flat, slacks), multipliers=multipliers),
         rounding=rounding,
-        tolerances=rounding + share * jnp.minimum(terms + here.eps * peaks, 1),
+        tolerances=rounding + share * size,
         records=this.records._replace(scales=peaks),
         secant=secant,
     )
@@ -195,19 +197,20 @@ def _searching(here: Here, this: Interior, model: Model, found: Steps) -> Interi
     resolved = noise + eps * jnp.minimum(jnp.abs(value), spread) + least.decrease * unit
     noise += _NOISE * eps * (jnp.abs(value) + this.mu * limits.count)
 
+    mu = newton.next_mu(this, limits, found.affine, smooth, model.units.objective)
+    mu = jnp.minimum(this.mu, jnp.maximum(mu, _FURTHER * resolved / _NOISE / limits.count))
+
     old = this.records
     halved, lower = decrement < old.decrement / 2, value < old.value - noise
     records = old._replace(
         decrement=jnp.where(halved, decrement, old.decrement),
         value=jnp.minimum(old.value, value),
-        idle=jnp.where(halved | lower, 0, old.idle + 1),
+        idle=jnp.where(halved | lower | (mu < this.mu / 2), 0, old.idle + 1),
     )
     ends = (decrement <= _FURTHER * resolved) | ((decrement <= resolved) & ~halved)
     ends |= is_short & (decrement <= eps * unit)
     ends |= (records.idle >= _STALLED) & (decrement <= jnp.maximum(eps**0.5 * spread, noise))
 
-    mu = newton.next_mu(this, limits, found.affine, smooth, model.units.objective)
-    mu = jnp.minimum(this.mu, jnp.maximum(mu, _FURTHER * resolved / _NOISE / limits.count))
     is_new = ((mu < this.mu) | (this.filter.entries[0, 0] == jnp.inf)) & ~this.restores
     this = this._replace(
         filter=select(is_new, Filter.empty(model.units.constraints), this.filter),

@@ -256,7 +256,10 @@ class _Call:
         if self.use.fused is None:
             fused = functools.partial(_jaxcg_loop, self.solver.program(half)[0], half is _step)
             self.use.fused = jax.jit(fused, donate_argnums=2)
-        return self.use.fused(self._functions, self._leaves, list(state), np.int32(most))
+        # Several scalars may be one buffer, which cannot be donated twice.
+        arrays = {i: state[i] for i in self.solver.arrays}
+        scalars = {i: leaf for i, leaf in enumerate(state) if i not in arrays}
+        return self.use.fused(self._functions, self._leaves, arrays, scalars, np.int32(most))
 
     def _counted(self, function: Detachable, era: int) -> Callable[..., Tree]:
         if not isinstance(function, Staged):
@@ -288,8 +291,16 @@ def _function(program: Keyed, types: tuple[Any, ...], _epoch: int) -> futures.Fu
 
 
 def _jaxcg_loop(
-    program: Program, repeats: bool, functions: Any, inputs: Values, state: Values, most: Array
+    program: Program,
+    repeats: bool,
+    functions: Any,
+    inputs: Values,
+    arrays: dict[int, Array],
+    scalars: dict[int, Array],
+    most: Array,
 ) -> Values:
+    state = [leaf for _, leaf in sorted((arrays | scalars).items())]
+
     def once(count: Array, state: Values) -> Values:
         return program(Inlined(functions, count < most), [*inputs, *state])
 
