@@ -14,7 +14,7 @@ from jax import Array
 import jaxcg
 from benchmarks import report
 
-DURATION, TORQUE = 6.0, 0.6
+DURATION, TORQUE = 6.0, 0.9
 
 
 def effort(z: Array) -> Array:
@@ -110,7 +110,7 @@ def rows(sizes: list[int]) -> Iterator[list[Any]]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("nodes", type=int, nargs="*", default=[10, 30, 100, 400])
+    parser.add_argument("nodes", type=int, nargs="*", default=[10, 30, 100, 200])
     sizes = parser.parse_args().nodes
     report.start()
     header = ["Variables and constraints", "Solver", "Value", "Evaluations", "First call", "Second"]

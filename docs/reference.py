@@ -18,7 +18,7 @@ WIDTH = 100
 # By the part of the package that defines a name. The first takes whatever is left.
 SECTIONS = {
     "jaxcg": "Solving",
-    "jaxcg.drivers.optax": "Optax",
+    "jaxcg.frontends.optax": "Optax",
     "jaxcg.manifolds": "Manifolds",
     "jaxcg.rules": "Rules and restarts",
     "jaxcg.line_search": "Line searches",

@@ -5,12 +5,12 @@ from types import ModuleType
 
 from jaxcg import manifolds
 from jaxcg.checkpoint.state import State
-from jaxcg.drivers.api import Solver, minimize
-from jaxcg.drivers.chunks import map
-from jaxcg.drivers.fits.least_squares import least_squares
-from jaxcg.drivers.fits.profile import profile_interval
-from jaxcg.drivers.optax import cg, scale_by_cg, scale_by_line_search
-from jaxcg.drivers.scipy import scipy_method
+from jaxcg.frontends.api import Solver, minimize
+from jaxcg.frontends.chunks import map
+from jaxcg.frontends.fits.least_squares import least_squares
+from jaxcg.frontends.fits.profile import profile_interval
+from jaxcg.frontends.optax import cg, scale_by_cg, scale_by_line_search
+from jaxcg.frontends.scipy import scipy_method
 from jaxcg.line_search.armijo import Armijo, ModifiedArmijo
 from jaxcg.line_search.wolfe import Exact, StrongWolfe, Wolfe
 from jaxcg.rules import RULES, convex_hybrid

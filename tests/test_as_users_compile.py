@@ -11,18 +11,18 @@ import pytest
 # Those that rest on rounding, on buffers or on the partitioner, by the number of devices.
 AGAIN = {
     1: [
-        "drivers/test_stepper.py::test_a_result_does_not_depend_on_when_the_loop_is_fused",
+        "loop/test_stepper.py::test_a_result_does_not_depend_on_when_the_loop_is_fused",
         "hard_cases/test_conditioning.py",
         "hard_cases/test_hard_numbers.py::test_scales_and_offsets[float32-cases1-auto]",
         "hard_cases/test_hard_numbers.py::test_rosenbrock_in_float32_and_again_from_its_answer",
         "hard_cases/test_walls.py::test_the_minimum_is_found_at_the_wall",
         "solver/test_watching.py::test_a_watched_solve_takes_the_same_steps[options0]",
-        "xla/test_lanes.py::test_a_large_batch_keeps_each_lanes_answer",
+        "loop/test_slots.py::test_a_large_batch_keeps_each_lanes_answer",
         "xla/test_programs.py::test_vectors_are_overwritten_in_place",
     ],
     4: [
-        "drivers/test_sharding.py::test_a_sharded_solve_stays_sharded[{}-AxisType.Auto]",
-        "drivers/test_sharding.py::test_a_sharded_solve_stays_sharded[{}-AxisType.Explicit]",
+        "frontends/test_sharding.py::test_a_sharded_solve_stays_sharded[{}-AxisType.Auto]",
+        "frontends/test_sharding.py::test_a_sharded_solve_stays_sharded[{}-AxisType.Explicit]",
     ],
 }
 

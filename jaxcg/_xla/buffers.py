@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcg._control import lane_max, select, when
+from jaxcg._control import lane_max, select
 from jaxcg._xla.platform import on_cpu
 
 T = TypeVar("T")
@@ -28,14 +28,17 @@ def repeated(compute: Callable[[], T], result: T, cheap: bool) -> T:
     return compute() if cheap else result
 
 
-def once(tree: T) -> T:
-    """`tree`, behind a barrier, so that XLA does not rewrite it differently for each consumer."""
+def opaque(tree: T) -> T:
+    """`tree`, behind a barrier that hides from XLA how it was made.
+
+    XLA would otherwise repeat that work for each reader, or do it slowly while it compiles.
+    """
     return lax.optimization_barrier(tree)
 
 
 def factors(*vectors: Array) -> tuple[Array, ...]:
     """Arrays that XLA would compute afresh for each reader, as for an outer product's entries."""
-    return vectors if vectors[0].size <= _SHORT else tuple(once(jnp.stack(vectors)))
+    return vectors if vectors[0].size <= _SHORT else tuple(opaque(jnp.stack(vectors)))
 
 
 @jax.custom_jvp
@@ -58,16 +61,3 @@ def _set_rows(index: Array, stacks: T, rows: T) -> T:
 
 
 with_rows.defjvp(lambda primals, tangents: jax.jvp(_set_rows, primals, tangents))
-
-
-def overwritten(count: Array, write: Callable[[T], T], old: T) -> T:
-    """`write(old)`, in a branch that is always taken, since `count` must not be negative.
-
-    Later kernels would otherwise repeat the work from `old`, and XLA would keep a copy for them.
-    """
-    return when(lane_max(count >= 0), write, old) if on_cpu() else write(old)
-
-
-def at_run_time(constants: T) -> T:
-    """Otherwise XLA's slow interpreter would compute with them while it compiles."""
-    return lax.optimization_barrier(constants)

@@ -12,7 +12,7 @@ from jax.tree_util import Partial
 import jaxcg
 from jaxcg.bench._selection import Rule
 from jaxcg.bench._settings import Settings
-from jaxcg.drivers.options import as_count
+from jaxcg.frontends.options import as_count
 from jaxcg.rules.audit import Audit
 
 _REPEATS = 5

@@ -55,7 +55,7 @@ class Grid:
 
         The sizes and starts of one function are not independent, so functions are resampled whole.
         Each is kept or dropped on a coin's toss. Drawing with replacement would give intervals that
-        are too short, since a few dear functions make up most of a total.
+        are too short, since a few costly functions make up most of a total.
         """
         count, base = len(self.common_functions), self.rules.index(baseline)
         if count < FEWEST_FUNCTIONS or not self.totals(metric)[baseline]:

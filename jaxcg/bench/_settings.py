@@ -11,7 +11,7 @@ from jax import Array
 
 import jaxcg
 from jaxcg.bench._selection import Rule
-from jaxcg.drivers.audit import audited_minimize
+from jaxcg.frontends.audit import audited_minimize
 from jaxcg.rules.audit import Audit
 
 GTOL = 1e-6

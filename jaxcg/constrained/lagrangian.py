@@ -21,9 +21,8 @@ from jaxcg._vectors import Tree
 from jaxcg._xla import packing
 from jaxcg._xla.column_major import in_own_order
 from jaxcg._xla.staging import Staged, stage
-from jaxcg.solver.autodiff import Curvature
-from jaxcg.solver.objective import Objective
-from jaxcg.solver.trial import Evaluation
+from jaxcg.objective.autodiff import Curvature
+from jaxcg.objective.staged import Evaluation, Objective
 
 
 class Dual(NamedTuple):

@@ -12,12 +12,12 @@ from jaxcg import _vectors as vectors
 from jaxcg._control import like, on_mesh_of, select, vary, varying_axes
 from jaxcg._precision import epsilon
 from jaxcg._vectors import Tree
-from jaxcg._xla import lanes
 from jaxcg.constrained import problem as problems
 from jaxcg.constrained.augmented import step as augmented
 from jaxcg.constrained.interior import method as interior
 from jaxcg.constrained.lagrangian import Dual
 from jaxcg.constrained.problem import ConstrainedProblem, State
+from jaxcg.loop import Loop
 from jaxcg.solver import loop, resume, step, watching
 from jaxcg.solver.loop import Inputs
 from jaxcg.solver.result import Result
@@ -39,7 +39,7 @@ def result(problem: ConstrainedProblem, state: State) -> tuple[Result, Dual]:
     return problems.result(problem, state.inner, _method(problem).dual(problem, state))
 
 
-def of_solve(inputs: Inputs) -> lanes.Loop:
+def of_solve(inputs: Inputs) -> Loop:
     """From `x0` to the result."""
     whole = _loop(inputs, lambda problem, x0: (initial_state(problem, x0), jnp.int32(loop.NEVER)))
     return whole._replace(
@@ -47,7 +47,7 @@ def of_solve(inputs: Inputs) -> lanes.Loop:
     )
 
 
-def of_start(inputs: Inputs) -> lanes.Loop:
+def of_start(inputs: Inputs) -> Loop:
     """To the state in which `x0` has been evaluated."""
     return of_solve(inputs)._replace(
         is_stepping=lambda carry: loop.is_unevaluated(carry.state.inner.control),
@@ -58,7 +58,7 @@ def of_start(inputs: Inputs) -> lanes.Loop:
     )
 
 
-def of_chunk(inputs: Inputs) -> lanes.Loop:
+def of_chunk(inputs: Inputs) -> Loop:
     """From a state and a number of iterations, to the state after them."""
 
     def start(problem: ConstrainedProblem, chunk: tuple[State, Array]) -> tuple[State, Array]:
@@ -72,7 +72,7 @@ def _method(problem: ConstrainedProblem) -> ModuleType:
     return augmented if problem.derivatives is None else interior
 
 
-def _loop(inputs: Inputs, begin: Callable[..., tuple[State, Array]]) -> lanes.Loop:
+def _loop(inputs: Inputs, begin: Callable[..., tuple[State, Array]]) -> Loop:
     problem, watcher, _ = inputs
     method = _method(problem)
 
@@ -92,7 +92,7 @@ def _loop(inputs: Inputs, begin: Callable[..., tuple[State, Array]]) -> lanes.Lo
         return _watched(problem, inputs[1], old, method.certified(problem, old.state), heeded)
 
     effects = problem.objective.full.has_effects or problem.constraints.fun.has_effects
-    return lanes.Loop(
+    return Loop(
         start=start,
         is_stepping=lambda carry: method.is_descending(*carry),
         step=one_pass,

@@ -17,7 +17,7 @@ from jaxcg.certify.hessian import operator_at
 from jaxcg.certify.point import Point, no_usage
 from jaxcg.linalg.equilibration import reciprocal
 from jaxcg.linalg.operators import LinearOperator, Product
-from jaxcg.solver.autodiff import Curvature
+from jaxcg.objective.autodiff import Curvature
 from jaxcg.solver.method import Method
 from jaxcg.spaces import Curved, Space
 

@@ -1,1 +1,1 @@
-"""The state machine. Start at `step.py`."""
+"""The line-search descent, as a state machine. Start at `step.py`."""

@@ -20,9 +20,8 @@ from jaxcg.solver.state import Control, Phase
 from jaxcg.solver.status import Status
 from jaxcg.solver.trial import Trial
 
-_BREAKPOINT_SLOPE = (
-    0.9  # of the origin's: the curvature condition with Nocedal and Wright's loose c2
-)
+# Of the slope at the origin: the curvature condition, with Nocedal and Wright's loose c2.
+_BREAKPOINT_SLOPE = 0.9
 
 
 class Decision(NamedTuple):

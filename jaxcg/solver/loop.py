@@ -1,4 +1,4 @@
-"""The compiled loop: one evaluation of the objective per pass, so that it is compiled once."""
+"""The descent as a `Loop`. A pass evaluates the objective once, so that it is compiled once."""
 
 import dataclasses
 from typing import Any, Self
@@ -12,14 +12,13 @@ from jaxcg import _vectors as vectors
 from jaxcg._control import like, on_mesh_of, when
 from jaxcg._precision import epsilon
 from jaxcg._vectors import Tree
-from jaxcg._xla import lanes
+from jaxcg.loop import Loop
+from jaxcg.objective.staged import Evaluation, Objective
 from jaxcg.solver import certifying, direction, history, searching, step
 from jaxcg.solver.messages import Report
 from jaxcg.solver.method import Method
-from jaxcg.solver.objective import Objective
 from jaxcg.solver.result import Result
 from jaxcg.solver.state import Control, Phase, SolverState
-from jaxcg.solver.trial import Evaluation
 
 NEVER = jnp.iinfo(jnp.int32).max
 
@@ -42,14 +41,14 @@ def initial_state(problem: Problem, x0: Tree) -> SolverState:
     return step.initial_state(problem.method, x0, aux)
 
 
-def of_solve(inputs: Inputs) -> lanes.Loop:
+def of_solve(inputs: Inputs) -> Loop:
     """From `x0` to the end, unwatched."""
 
     def descend(inputs: Inputs, state: SolverState) -> SolverState:
         problem, _, x0 = inputs
         return one_pass(on_mesh_of(x0, problem), state, is_descending(state.control), x0)[0]
 
-    return lanes.Loop(
+    return Loop(
         start=lambda inputs: initial_state(inputs[0], inputs[2]),
         is_stepping=lambda state: is_descending(state.control),
         step=descend,
@@ -62,7 +61,7 @@ def of_solve(inputs: Inputs) -> lanes.Loop:
     )
 
 
-def of_start(inputs: Inputs) -> lanes.Loop:
+def of_start(inputs: Inputs) -> Loop:
     """To the state in which `x0` has been evaluated."""
     return of_solve(inputs)._replace(
         is_stepping=lambda state: is_unevaluated(state.control),

@@ -17,13 +17,14 @@ from jaxcg._vectors import Tree
 from jaxcg._xla import buffers
 from jaxcg._xla.branches import Stage, in_stages, only_if
 from jaxcg.metrics.base import CurvaturePair, Sample
+from jaxcg.objective.staged import Evaluation
 from jaxcg.solver import decision as decisions
 from jaxcg.solver import direction, history, searching
 from jaxcg.solver.decision import Decision
 from jaxcg.solver.direction import Turn, Values
 from jaxcg.solver.method import Method
 from jaxcg.solver.state import Phase, SolverState
-from jaxcg.solver.trial import Evaluation, Trial, measure
+from jaxcg.solver.trial import Trial, measure
 
 
 def initial_state(method: Method, x0: Tree, blank_aux: Any = None) -> SolverState:
@@ -43,7 +44,7 @@ def initial_state(method: Method, x0: Tree, blank_aux: Any = None) -> SolverStat
 def next_point(method: Method, state: SolverState) -> Tree:
     step = _within_max_step(method, state).control.search.step
     x = method.space.piece(state.x, state.g).retract(state.x, step, state.direction.d)
-    return buffers.once(x)
+    return buffers.opaque(x)
 
 
 def take_in(
@@ -59,7 +60,8 @@ def take_in(
     Args:
         active: False for a lane that is waiting for its batch, which stays as it is.
         fallback: Where to go back to if an interpolated iterate proves lost.
-        may_branch: False if the evaluation has used up an accelerator's one conditional.
+        may_branch: On a GPU each `cond` stalls the host, so a pass may have one. False if
+            evaluating the objective already has it.
     """
     policy, state = method.policy, _within_max_step(method, state)
     trial = measured(method, state, evaluation)

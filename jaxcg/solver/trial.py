@@ -1,6 +1,6 @@
 """A trial point, and the few sums by which it is judged."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -8,15 +8,8 @@ from jax import Array
 
 from jaxcg import _vectors as vectors
 from jaxcg._vectors import Tree
+from jaxcg.objective.staged import Evaluation
 from jaxcg.spaces import Space
-
-
-class Evaluation(NamedTuple):
-    x: Tree
-    value: Array
-    g: Tree  # conjugated, so that it points uphill
-    aux: Any = None
-    has_gradient: Array | bool = True
 
 
 class Trial(NamedTuple):

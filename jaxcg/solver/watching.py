@@ -13,13 +13,13 @@ from jax import Array
 
 from jaxcg._control import like, on_mesh_of, select, vary, varying_axes
 from jaxcg._vectors import Tree
-from jaxcg._xla import lanes
+from jaxcg.loop import Loop
+from jaxcg.objective.staged import Evaluation
 from jaxcg.solver import interpolation, loop, resume, step
 from jaxcg.solver.loop import Inputs, Problem
 from jaxcg.solver.result import Result
 from jaxcg.solver.state import Control, Phase, SolverState
 from jaxcg.solver.status import Status
-from jaxcg.solver.trial import Evaluation
 
 
 class Report(NamedTuple):
@@ -48,7 +48,7 @@ class _Carry(NamedTuple):
     until: Array  # the iteration after which to pause
 
 
-def of_solve(inputs: Inputs) -> lanes.Loop:
+def of_solve(inputs: Inputs) -> Loop:
     """From `x0` to the result."""
 
     def start(inputs: Inputs) -> _Carry:
@@ -59,7 +59,7 @@ def of_solve(inputs: Inputs) -> lanes.Loop:
     )
 
 
-def of_chunk(inputs: Inputs) -> lanes.Loop:
+def of_chunk(inputs: Inputs) -> Loop:
     """From a state and a number of iterations, to the state after them."""
 
     def start(inputs: Inputs) -> _Carry:
@@ -75,13 +75,11 @@ def _carry(state: SolverState, until: Array) -> _Carry:
     return _Carry(state, *vary(on_mesh_of(state.x, (no, no, until)), varying_axes(state.x)))
 
 
-def _loop(
-    inputs: Inputs, start: Callable[[Inputs], _Carry], entry: Callable[[Tree], Tree]
-) -> lanes.Loop:
+def _loop(inputs: Inputs, start: Callable[[Inputs], _Carry], entry: Callable[[Tree], Tree]) -> Loop:
     def is_stepping(carry: _Carry) -> Array:
         return loop.is_descending(carry.state.control, carry.until) | carry.inspects
 
-    return lanes.Loop(
+    return Loop(
         start=start,
         is_stepping=is_stepping,
         step=lambda inputs, carry: _pass(inputs[0], inputs[1], entry(inputs[2]), carry),

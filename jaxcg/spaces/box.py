@@ -79,7 +79,7 @@ class Box(Space):
         def ordered(lower: Array, upper: Array) -> Array:
             return jnp.all((lower <= upper) & (lower < jnp.inf) & (upper > -jnp.inf))
 
-        sides = buffers.at_run_time((self.lower, self.upper))
+        sides = buffers.opaque((self.lower, self.upper))
         return jax.tree.reduce(jnp.logical_and, jax.tree.map(ordered, *sides))
 
     def is_free(self, x: Tree, g: Tree) -> Tree:

@@ -92,7 +92,7 @@ class Orthants(Space):
         return self.bounds.motion(x, orthant.one_sided(x, g), dot.bounds)
 
     def is_valid(self) -> Array:
-        weights = jax.tree.leaves(buffers.at_run_time(self.weights))
+        weights = jax.tree.leaves(buffers.opaque(self.weights))
         proper = [jnp.all((w >= 0) & (w < jnp.inf)) for w in weights]
         return jax.tree.reduce(jnp.logical_and, proper, self.bounds.is_valid())
 

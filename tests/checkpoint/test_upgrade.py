@@ -15,7 +15,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import jaxcg
 from jaxcg import Status
 from jaxcg.checkpoint import unpickle
-from tests.drivers.test_optax import stepper
+from tests.frontends.test_optax import stepper
 from tests.functions import START, bowl, rosenbrock
 
 DATA = Path(__file__).parents[1] / "data"

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 
 import jaxcg
 import jaxcg.problems
-from tests.drivers.test_optax import train
+from tests.frontends.test_optax import train
 
 
 def bowl(x, stiffness):
@@ -121,7 +121,7 @@ def test_weights_do_not_go_on_chasing_their_own_restarts():
 
 
 def test_the_level_of_the_weights_does_not_drift(monkeypatch):
-    monkeypatch.setattr("jaxcg.drivers.options.work", lambda _: 0)  # sines would pay for pairs
+    monkeypatch.setattr("jaxcg.frontends.options.work", lambda _: 0)  # sines would pay for pairs
 
     # Each hump that a variable crosses changes its curvature, so weights are adopted many times.
     def humps(x):

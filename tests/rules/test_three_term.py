@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 
 import jaxcg
 from jaxcg import RULES
-from jaxcg.drivers.audit import audited_minimize
+from jaxcg.frontends.audit import audited_minimize
 from jaxcg.metrics.base import CurvaturePair
 from jaxcg.rules import restart
 from jaxcg.rules.products import Coefficients

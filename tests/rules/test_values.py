@@ -10,7 +10,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxcg
-from tests.drivers.test_optax import train
+from tests.frontends.test_optax import train
 from tests.functions import rosenbrock
 from tests.rules.test_rules import products
 

@@ -12,7 +12,7 @@ from sklearn.preprocessing import PolynomialFeatures
 
 import jaxcg
 from jaxcg._xla.staging import stage
-from jaxcg.solver.work import work
+from jaxcg.objective.work import work
 from tests.functions import START, quadratic, random_spd, rosenbrock
 
 

@@ -42,7 +42,7 @@ def test_linear_cg_is_never_restarted(seed, exponent):
     assert res.nit == 60 and not res.history.restart[2:].any()
 
 
-def test_the_worst_misfit_survives_a_pause():
+def test_the_worst_deviation_survives_a_pause():
     x0 = np.random.default_rng(0).uniform(-3, 3, 300)
     solver = jaxcg.Solver(huber, memory=0, gtol=1e-10)
     state = solver.init(x0)

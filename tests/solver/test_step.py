@@ -11,12 +11,12 @@ from numpy.testing import assert_allclose
 
 import jaxcg
 from jaxcg import Status
-from jaxcg.drivers import programs
-from jaxcg.drivers.inputs.variables import read_start
+from jaxcg.frontends import programs
+from jaxcg.frontends.inputs.variables import read_start
 from jaxcg.metrics import Metric
+from jaxcg.objective.staged import Evaluation
 from jaxcg.solver import loop, step
 from jaxcg.solver.termination.base import Termination, Verdict
-from jaxcg.solver.trial import Evaluation
 from jaxcg.spaces import Space
 from tests.functions import random_spd
 

@@ -143,8 +143,8 @@ def test_barriers_hold():
 
     x = np.ones(40)
     assert kernels(outer(buffers.factors), x, x) > kernels(outer(lambda *v: v), x, x) == 1
-    assert "optimization_barrier" in jax.jit(buffers.once).lower(x).as_text()
-    assert kernels(folded(buffers.at_run_time)) > kernels(folded(lambda a: a)) == 0
+    assert "optimization_barrier" in jax.jit(buffers.opaque).lower(x).as_text()
+    assert kernels(folded(buffers.opaque)) > kernels(folded(lambda a: a)) == 0
 
 
 @pytest.mark.cpu("it counts the CPU's kernels")

@@ -12,7 +12,7 @@ from jaxcg._vectors import Tree
 from jaxcg._xla.products import matvec, vecmat
 from jaxcg._xla.staging import Staged, stage
 from jaxcg.constrained.interior.state import Secant
-from jaxcg.solver.autodiff import columns_at_once, has_forward_mode
+from jaxcg.objective.autodiff import columns_at_once, has_forward_mode
 
 _SWEEPS = 8  # each halves the decades by which a length is off
 _DAMPING = 0.2  # Powell's (Nocedal and Wright, procedure 18.2)

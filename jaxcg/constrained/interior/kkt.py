@@ -56,13 +56,13 @@ def solve(
         rows = lax.rsqrt(jnp.where(squares > 0, squares, jnp.inf))
         added = (system.barrier + (delta + eps) * system.regulariser) * columns * columns
         top = columns[:, None] * hessian * columns[None] + jnp.diag(jnp.where(free, added, 1))
-        corner = jnp.where(squares > 0, softness * rows * rows + eps**_DEPENDENT, 1)
-        return top, rows[:, None] * jacobian * columns[None], corner, columns, rows
+        dual_shift = jnp.where(squares > 0, softness * rows * rows + eps**_DEPENDENT, 1)
+        return top, rows[:, None] * jacobian * columns[None], dual_shift, columns, rows
 
     def attempt(state: tuple[Array, Array]) -> tuple[Array, Array]:
         delta = state[0]
-        top, side, corner, columns, _ = equilibrated(delta)
-        weighted = side / (corner + eps**-_STIFF)[:, None]
+        top, side, dual_shift, columns, _ = equilibrated(delta)
+        weighted = side / (dual_shift + eps**-_STIFF)[:, None]
         condensed = top + jnp.matmul(side.T, weighted, precision=FULL_PRECISION)
         step = columns * dense.solve_definite(condensed, columns[:, None] * a[:, :1])[:, 0]
         will_do = jnp.all(jnp.abs(step) <= longest) | ~(delta < eps**-2)
@@ -72,13 +72,13 @@ def solve(
         return jnp.where(will_do, delta, larger), ~will_do
 
     delta, _ = repeat(lambda state: state[1], attempt, (least, jnp.asarray(True)), a)
-    top, side, corner, columns, rows = equilibrated(delta)
-    matrix = jnp.block([[top, side.T], [side, -jnp.diag(corner)]])
+    top, side, dual_shift, columns, rows = equilibrated(delta)
+    matrix = jnp.block([[top, side.T], [side, -jnp.diag(dual_shift)]])
     rhs = jnp.concatenate(
         [columns[:, None] * a, jnp.where(rows[:, None] > 0, rows[:, None] * b, 0)]
     )
     dx, dlam = jnp.split(dense.solve(matrix, rhs), [len(a)])
-    return Solution(columns[:, None] * dx, -rows[:, None] * dlam, delta, corner)
+    return Solution(columns[:, None] * dx, -rows[:, None] * dlam, delta, dual_shift)
 
 
 def penalties(system: System, eps: float) -> Array:

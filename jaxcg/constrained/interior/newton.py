@@ -45,9 +45,9 @@ class Steps(NamedTuple):
 def steps(this: Interior, limits: Limits, model: Model, margins: Array, eps: float) -> Steps:
     """In the crossover the active set goes to its limits, or a constraint to its margin."""
     z, gaps, bound_multipliers, multipliers = this.iterate
-    n, held = len(model.g), this.active & this.is_at(Stage.CROSSOVER)
-    is_free = ~(limits.is_fixed | held[0] | held[1])
-    to_limits = jnp.where(held, jnp.pad(margins, (n, 0))[None] - gaps, 0)
+    n, active = len(model.g), this.active & this.is_at(Stage.CROSSOVER)
+    is_free = ~(limits.is_fixed | active[0] | active[1])
+    to_limits = jnp.where(active, jnp.pad(margins, (n, 0))[None] - gaps, 0)
     shift = to_limits[0] - to_limits[1]
     sigma = jnp.sum(bound_multipliers / gaps, axis=0)
     pulls = jnp.where(limits.has_barrier, 1 / gaps, 0)

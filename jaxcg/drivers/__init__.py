@@ -1,1 +1,0 @@
-"""What users call: `minimize`, `Solver` and the optax links."""

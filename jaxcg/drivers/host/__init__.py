@@ -1,1 +1,0 @@
-"""The only calls from the loop to the host."""

@@ -1,0 +1,1 @@
+"""What users call: reading their input, and presenting the results."""

@@ -1,0 +1,1 @@
+"""The user's objective, traced: its values and derivatives, and what they cost."""
