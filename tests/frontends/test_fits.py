@@ -233,3 +233,14 @@ def test_a_profile_of_another_problem_is_refused():
         jaxcg.profile_interval(misses, res, misses)
     with pytest.raises(ValueError, match="Pass hess_inv=True"):
         res.stderr_of(misses)
+
+
+@pytest.mark.parametrize("n", [3, 20])
+def test_a_fit_to_other_data_compiles_nothing(n, compiles):
+    rng = np.random.default_rng(0)
+    a, targets = rng.normal(size=(40, n)), rng.normal(size=(3, 40))
+    for y in targets:
+        compiles.clear()
+        res = jaxcg.least_squares(lambda x, y: a @ x - y, np.zeros(n), (y,))
+        assert_allclose(res.x, np.linalg.lstsq(a, y)[0], atol=1e-8)
+    assert not compiles

@@ -119,7 +119,7 @@ def profile_interval(
         starts = (
             flat[None] + (sign * 8.0 ** -np.arange(4, dtype=flat.dtype))[:, None] * toward[None]
         )
-        is_inside = lax.map(lambda x: rising(rebuilt(x), *args), starts) < limit.upper
+        is_inside = jnp.stack([rising(rebuilt(x), *args) for x in starts]) < limit.upper
         start = jnp.where(is_inside.any(), starts[jnp.argmax(is_inside)], flat)
         found = minimize(lowest, rebuilt(lax.stop_gradient(start)), (sign,), **options)
         reached = -sign.astype(centre.dtype) * found.fun

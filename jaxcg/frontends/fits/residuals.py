@@ -148,15 +148,15 @@ def jacobian(residuals: Staged, loss: Loss, x: Tree, for_covariance: bool) -> tu
 def _triangle(residuals: Staged, loss: Loss, x: Tree) -> tuple[Array, Tree, Array]:
     r, columns = jacobian(residuals, loss, x, False)
     both = jnp.concatenate([jnp.where(jnp.isfinite(columns), columns, 0), r[None]])
-    # In units of its largest entry, no column's square is out of range.
-    peaks = jnp.max(jnp.abs(both), axis=1)
-    shrunk = both / jnp.where(peaks > 0, peaks, 1)[:, None]
+    # In units of the sum of its entries' sizes, no column's square is out of range.
+    sizes = jnp.sum(jnp.abs(both), axis=1)
+    shrunk = both / jnp.where(sizes > 0, sizes, 1)[:, None]
     _, triangle = qr(shrunk, _DEPENDENT * vectors.epsilon((x, residuals.output)))
-    norms = peaks * jnp.sqrt(jnp.sum(triangle * triangle, axis=0))
+    norms = sizes * jnp.sqrt(jnp.sum(triangle * triangle, axis=0))
     norms = jax.tree.map(
         jnp.abs, vectors.from_real_vector(norms[:-1], jax.tree.map(vectors.widen, x))
     )
-    return loss.cost(residuals(x)), norms, triangle * peaks[None]
+    return loss.cost(residuals(x)), norms, triangle * sizes[None]
 
 
 def _column_norms(residuals: Staged, loss: Loss, x: Tree) -> tuple[Array, Tree, None]:
