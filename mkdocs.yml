@@ -8,54 +8,54 @@ theme:
 
 nav:
   - index.md
-  - Solving:
+  - How to:
       - choosing.md
-      - line-searches.md
-      - stopping.md
-      - troubleshooting.md
-      - inputs.md
-      - compiling.md
-      - long-solves.md
-  - Kinds of problem:
       - fitting.md
+      - standard-errors.md
       - bounds.md
       - constraints.md
       - manifolds.md
       - l1.md
-  - Using the solution:
       - derivatives.md
-      - standard-errors.md
-  - Other settings:
       - scale.md
+      - long-solves.md
+      - compiling.md
       - gpus.md
       - optax.md
       - scipy.md
       - migrating.md
-  - Research on rules:
       - own-rule.md
       - comparing-rules.md
-      - problems.md
-      - tables.md
-      - restoring-images.md
-      - papers.md
-  - Benchmarks:
-      - benchmarks.md
-      - benchmarks/first-call.md
-      - benchmarks/models.md
-      - benchmarks/verdicts.md
-      - benchmarks/cutest.md
-      - benchmarks/batches.md
-      - benchmarks/large.md
-      - benchmarks/constraints.md
-      - benchmarks/manifolds.md
-      - benchmarks/derivatives.md
-      - benchmarks/training.md
-      - benchmarks/heuristics.md
+      - troubleshooting.md
+  - How it works:
+      - stopping.md
+      - methods.md
   - Reference:
       - api.md
+      - inputs.md
       - rules.md
+      - command-line.md
+      - tables.md
+      - restoring-images.md
+      - problems.md
       - api-bench.md
       - architecture.md
+      - papers.md
+      - Benchmarks:
+          - benchmarks.md
+          - benchmarks/first-call.md
+          - benchmarks/models.md
+          - benchmarks/verdicts.md
+          - benchmarks/cutest.md
+          - benchmarks/batches.md
+          - benchmarks/large.md
+          - benchmarks/constraints.md
+          - benchmarks/manifolds.md
+          - benchmarks/l1.md
+          - benchmarks/scipy.md
+          - benchmarks/derivatives.md
+          - benchmarks/training.md
+          - benchmarks/heuristics.md
 
 exclude_docs: |
   reference.py

@@ -150,10 +150,16 @@ def main() -> None:
     )
     parser.add_argument("--seed", type=int, default=0, help="of that perturbation")
     parser.add_argument("--every", type=int, default=1, help="take every k-th problem")
+    parser.add_argument("--two", action="store_true", help="only the default and the first peer")
     options = parser.parse_args()
     report.start()
+    if options.two:
+        for table in JITTED, ON_HOST:
+            table[options.kind] = dict([next(iter(table[options.kind].items()))])
+        COMPILED_ONLY.clear()
     kind, names = options.kind, cutest_problems.names(options.kind)[:: options.every]
     draw = f"-{options.seed}" if options.seed else ""
+    draw += "-two" if options.two else ""
     path = report.RESULTS / f"cutest-{kind}-{options.every}-{options.jitter:g}{draw}.csv"
     if not path.exists():
         path.write_text(",".join(COLUMNS) + "\n")

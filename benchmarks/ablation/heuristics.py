@@ -46,7 +46,7 @@ HEURISTICS: dict[str, tuple[Switch, list[str]]] = {
         ["BFGS", "CG"],
     ),
     "Ending a search from an estimate early": ({f"{_JUMPS}._MOST_TRIALS": 1000}, CG),
-    "Going back from a lost iterate": ({f"{_JUMPS}.is_lost": never}, ["BFGS"]),
+    "Going back from a lost iterate": ({f"{_JUMPS}.is_lost": never}, ["Walls"]),
     "Backtracking at the domain's edge": (
         {"line_search.wolfe.flattens_toward_edge": never},
         ["CG"],
@@ -59,7 +59,7 @@ HEURISTICS: dict[str, tuple[Switch, list[str]]] = {
     "Restarting a stale direction": ({f"{_JUMPS}._STALE_DECREASE": 0.0}, CG),
     "The cap on β": ({"solver.auto.dy": lambda _: jnp.inf}, CG),
     "Powell's restart at 0.9": ({"solver.auto.lost_orthogonality": never}, CG),
-    "The test for a plane": ({"solver.auto.keeps_to_plane": never}, CG),
+    "The test for a plane": ({"solver.auto.keeps_to_plane": never}, ["Plain CG", "Own starts"]),
     "The cautious first trial": (
         {
             "line_search.first_trial.FIRST_TRIALS": {
@@ -70,8 +70,7 @@ HEURISTICS: dict[str, tuple[Switch, list[str]]] = {
         CG,
     ),
     "CG's fitted diagonal": ({"solver.auto._cheapest": lambda *_: None}, ["CG"]),
-    "Dropping a diagonal at all": ({"metrics.diagonal._ROUNDING": np.inf}, ["CG"]),
-    "Dropping one for its age": ({"metrics.diagonal._LIFETIME": 2**30}, ["CG"]),
+    "Dropping one that fits worse than none": ({"metrics.diagonal._ROUNDING": np.inf}, ["CG"]),
     "Asking more of the next": ({"metrics.diagonal._CAUTIOUS_IMPROVEMENT": 2.0}, ["CG"]),
     "Renewing it at the domain's edge": (
         {"solver.step.Sample": lambda *fields: Sample(*fields[:-1], never())},
@@ -88,7 +87,7 @@ HEURISTICS: dict[str, tuple[Switch, list[str]]] = {
     "Dropping pairs that disagree": ({"metrics.lbfgs._DISAGREES": np.inf}, ["Models"]),
     "Ending a search past a breakpoint": (
         {"solver.decision._BREAKPOINT_SLOPE": -np.inf},
-        ["Bounds", "Lassos"],
+        ["Bounds, hfg", "Lassos"],
     ),
     "Waiting to leave zero": ({"spaces.orthants._STANDS_OUT": 0.0}, ["Lassos"]),
 }
@@ -104,8 +103,10 @@ def compared(off: Counts, on: Counts) -> list[Any]:
     """Ratios are over the starts that both solve."""
     logs = {name: np.log(off[name] / on[name]) for name in on}
     means = {name: np.nanmean(log) for name, log in logs.items() if not np.isnan(log).all()}
-    worst = max(means, key=means.__getitem__)
     lost = sum(np.isnan(off[name]).sum() - np.isnan(on[name]).sum() for name in on)
+    if not means:
+        return [np.nan, "", int(lost)]
+    worst = max(means, key=means.__getitem__)
     return [np.exp(np.mean([*means.values()])), f"{np.exp(means[worst]):.3g}, {worst}", int(lost)]
 
 

@@ -10,8 +10,9 @@ import numpy as np
 from jax import Array
 
 import jaxcg
+from benchmarks import large
 from benchmarks.ablation import replaced
-from benchmarks.cutest_problems import moved
+from benchmarks.cutest_problems import load, moved
 from benchmarks.models import physical, statistical
 from benchmarks.models.__main__ import normalised
 from jaxcg import problems
@@ -92,11 +93,32 @@ def lassos() -> Counts:
     }
 
 
+def own_starts() -> Counts:
+    """Where blocks move alike, and a long curved valley."""
+    cases = [*large.problems(10**5), next(load("unconstrained", ["CYCLIC3LS"]))[:3]]
+    return {
+        name: counted(jaxcg.minimize(fun, x0, gtol=1e-6, maxfev=5000))[None]
+        for name, fun, x0 in cases
+    }
+
+
+def walls() -> Counts:
+    def solve(beyond: Array) -> jaxcg.Result:
+        return jaxcg.minimize(
+            lambda x: jnp.sum((x - beyond) ** 2 - jnp.log(8 - x) / 100), np.zeros(3), gtol=1e-6
+        )
+
+    return {"a wall": counted(jax.vmap(solve)(np.random.default_rng(0).uniform(5, 30, (50, 3))))}
+
+
 SETS: dict[str, Callable[[], Counts]] = {
     "BFGS": functools.partial(functions, 24),
     "CG": functools.partial(functions, 300),
     "Plain CG": functools.partial(functions, 24, memory=0),
     "Bounds": functools.partial(functions, 300, in_box=True),
+    "Bounds, hfg": functools.partial(functions, 24, in_box=True, beta="hfg"),
+    "Own starts": own_starts,
+    "Walls": walls,
     "Models": models,
     "Lassos": lassos,
 }

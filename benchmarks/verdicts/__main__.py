@@ -108,6 +108,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=25, help="for each shape, size and dtype")
     parser.add_argument("--first-seed", type=int, default=1000, help="lower ones were tuned on")
+    parser.add_argument("--no-peers", action="store_true", help="run jaxcg alone")
     options = parser.parse_args()
     report.start()
     run = functools.partial(
@@ -116,7 +117,8 @@ def main() -> None:
     found = list(run("jaxcg"))
     rates("jaxcg by size", found, lambda outcome: outcome.n)
     rates("jaxcg by shape", found, lambda outcome: outcome.shape)
-    found += itertools.chain.from_iterable(map(run, list(SOLVERS)[1:]))
+    if not options.no_peers:
+        found += itertools.chain.from_iterable(map(run, list(SOLVERS)[1:]))
     rates("All solvers", found, lambda outcome: outcome.solver)
 
 

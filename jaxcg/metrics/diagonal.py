@@ -34,7 +34,6 @@ _STRIDE = 4  # iterations between samples, once the weights have settled
 _SETTLED = 32  # iterations without a change; until then every step is a sample
 _DECAY = 0.9  # per sample, of the sums of squares
 _LARGEST_CHANGE = 10.0  # of a weight in one review
-_LIFETIME = 256  # iterations; weights shape the steps that judge them, so bad ones can persist
 _MANY_CHANGES = 16
 _CAUTIOUS_IMPROVEMENT = 8.0  # in place of `weights.LEAST_IMPROVEMENT`
 _ROUNDING = 0.01  # condition estimates this close count as equal
@@ -130,8 +129,7 @@ def _review(
     least = jnp.where(old.adoption.cautious, _CAUTIOUS_IMPROVEMENT, weights.LEAST_IMPROVEMENT)
     adopt = ~reset & (condition > left * jnp.maximum(left, least))
     harmful = ~(condition <= (1 + _ROUNDING) * unweighted)
-    expired = (old.adoption.age > _LIFETIME) & (condition < (1 - _ROUNDING) * unweighted)
-    drop = harmful | reset | expired
+    drop = harmful | reset
 
     # Only their ratios matter, so their level would drift. It is kept at that of no weights.
     proposed = vectors.scale(jnp.sqrt(new_sws / ss) * jnp.sqrt(yy / new_ywy), proposed)

@@ -335,6 +335,17 @@ def test_differences_see_through_noise(seed, digits, rounded):
     assert res.success and fun(res.x) < 100 / 10**digits and res.nfev < 1500
 
 
+@pytest.mark.parametrize("unit", [1e4, 1e8])
+def test_noise_does_not_hide_a_variable_in_large_units(unit):
+    def noisy(x):
+        error = np.random.default_rng(x.view(np.uint64)).uniform(-1e-4, 1e-4)
+        return (x[0] / unit - 1) ** 2 + (x[1] - 2) ** 2 + error
+
+    res = solve(noisy, np.zeros(2))
+    assert res.success
+    assert_allclose(res.x, [unit, 2], rtol=0.1)
+
+
 def test_differences_on_a_kink_are_no_success():
     res = solve(lambda x: np.abs(x[0] - 2 * x[1] ** 2) + np.abs(x - 1).sum() / 4)
     assert not res.success and "finite differences: if you can, pass jac" in res.message

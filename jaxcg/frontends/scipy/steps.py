@@ -19,7 +19,7 @@ _LOST = 100  # times the noise: a change that is too small to give a slope
 _OFF = 3  # a step that is too short by less than this factor is kept
 _GROWTH = 30  # the most in one try: it takes a second difference from the noise towards _BEND
 _LONGEST = 0.1  # of a variable or 1. It only ends the search along a variable that does little.
-_FARTHEST = 1e12  # the same for a variable at zero, which gives no hint of its units
+_FARTHEST = 1e12  # the same for a variable that has given no hint of its units
 _MOST_TRIES = 12  # enough for a step to grow by 1e17
 # For the noise: uneven, so that rounding errors do not line up, and five more than a cubic needs.
 _SPACING = np.array([0, 11, 19, 33, 41, 57, 64, 76, 83])
@@ -96,7 +96,8 @@ def fitted(
     """Search from `guess`, at three calls a try for each variable that is not yet suited."""
     steps, least = guess, shortest(chords.x)
     # A variable that changes nothing keeps its step, for when it does.
-    limit = np.where(felt > 0, np.maximum(_longest(chords.x), _BEND * felt), steps)
+    usual = np.where(felt > 0, np.maximum(_longest(chords.x), _BEND * felt), steps)
+    limit = np.where(felt > 0, np.maximum(usual, _FARTHEST), steps)
     limit = np.minimum(limit, chords.upper - chords.lower)
     # Along a straight line, this change gives a slope with over half of the value's digits.
     ample = (_BEND * noise) ** 0.5 * max(_BEND * noise, abs(chords.value)) ** 0.5
@@ -111,6 +112,8 @@ def fitted(
             shorter = steps * np.where(is_finite, (2 * excess) ** (-1 / 3), 1 / _GROWTH)
             growth = np.minimum(np.sqrt(_BEND * noise / bend), ample / linear)
             longer = np.minimum(steps * np.minimum(growth, _GROWTH), limit)
+        # A variable whose effect is still lost in the noise may be in far larger units.
+        longer = np.where(linear + bend < _LOST * noise, longer, np.minimum(longer, usual))
         fit = Fit(*np.where(which & ~(too_long & has_fit), (steps, slope, bend), fit))
         has_fit = has_fit | (which & ~too_long)
         # Growth stops halfway back to a step that was too long, so the search cannot cycle.
