@@ -33,6 +33,7 @@ CONFIRMATION = [
     physical.registration,
 ]
 CONTROL = [physical.double_well, physical.pendulum]
+MEMORIES = 0, 10, 40, 200
 PEERS = {"L-BFGS-B": solvers.scipy_solver("L-BFGS-B"), "CG_DESCENT": solvers.cg_descent(11)}
 
 
@@ -72,11 +73,24 @@ def row(model: Callable[[], Model], ratios: list[list[float]]) -> list[Any]:
     return [name, x0.size, metric, *(cost.evaluations for cost in costs.values()), default.seconds]
 
 
+def by_memory(model: Callable[[], Model]) -> list[Any]:
+    fun, x0 = normalised(model)
+    results = (jaxcg.minimize(fun, x0, gtol=solvers.GTOL, memory=m) for m in (None, *MEMORIES))
+    counts = [float(res.nfev) if res.success else np.nan for res in results]
+    return [model.__name__.replace("_", " ").capitalize(), *counts, counts[0] / np.nanmin(counts)]
+
+
 def main() -> None:
-    argparse.ArgumentParser(description=__doc__).parse_args()
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--memories", action="store_true", help="compare our own settings instead")
+    compares_memories = parser.parse_args().memories
     report.start()
     ratios: list[list[float]] = []
     models = DESIGN + CONFIRMATION + CONTROL
+    if compares_memories:
+        header = ["Model", "default", *map(str, MEMORIES), "Over the best"]
+        report.table("Evaluations", header, map(by_memory, models))
+        return
     header = ["Model", "n", "Chosen", "default", *PEERS, "Seconds"]
     report.table("nf + 2 ng", header, (row(model, ratios) for model in models))
     logs = np.log(ratios)

@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array, lax
 from jax.extend import core
 
-from jaxcg._xla.jaxprs import opened
+from jaxcg._xla.jaxprs import Closed, bind, opened
 
 T = TypeVar("T")
 
@@ -64,7 +64,7 @@ def _transposed(arrays: Sequence[Any], atoms: Sequence[Any]) -> list[Any]:
     return [jnp.transpose(array) if _is_narrow(atom.aval) else array for array, atom in pairs]
 
 
-def _evaluate(traced: core.ClosedJaxpr, *args: Any) -> list[Any]:
+def _evaluate(traced: Closed, *args: Any) -> list[Any]:
     jaxpr, constants = opened(traced)
     inputs = [*_transposed(constants, jaxpr.constvars), *args]
     known = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
@@ -82,12 +82,8 @@ def _apply(eqn: core.JaxprEqn, operands: list[Any]) -> Sequence[Any]:
     name, params = eqn.primitive.name, eqn.params
     avals: list[Any] = [atom.aval for atom in (*eqn.invars, *eqn.outvars)]
 
-    def bind(operands: list[Any], **changes: Any) -> Sequence[Any]:
-        results = eqn.primitive.bind(*operands, **eqn.primitive.get_bind_params(params | changes))
-        return results if eqn.primitive.multiple_results else [results]
-
     if name == "optimization_barrier" or not any(map(_is_narrow, avals)):
-        return bind(operands)
+        return bind(eqn, operands)
     if name == "jit" and params["name"] != "own_order":
         return _evaluate(params["jaxpr"], *operands)
     if name == "custom_jvp_call":
@@ -104,13 +100,15 @@ def _apply(eqn: core.JaxprEqn, operands: list[Any]) -> Sequence[Any]:
         )
     if all(_is_narrow(aval) or _rank(aval) < 2 for aval in avals):
         if name in _ELEMENTWISE:
-            return bind(operands)
+            return bind(eqn, operands)
         if name in _AXES:
-            return bind(operands, **{_AXES[name]: _mirrored(params[_AXES[name]], avals[0].ndim)})
+            return bind(
+                eqn, operands, **{_AXES[name]: _mirrored(params[_AXES[name]], avals[0].ndim)}
+            )
         if name == "broadcast_in_dim":
             axes = _mirrored(params["broadcast_dimensions"], avals[-1].ndim)
             return [lax.broadcast_in_dim(_stored(operands[0]), avals[-1].shape[::-1], axes)]
-    return _transposed(bind(_transposed(operands, eqn.invars)), eqn.outvars)
+    return _transposed(bind(eqn, _transposed(operands, eqn.invars)), eqn.outvars)
 
 
 def _mirrored(axes: Sequence[int], rank: int) -> tuple[int, ...]:

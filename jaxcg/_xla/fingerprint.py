@@ -18,7 +18,7 @@ import jax.core
 import numpy as np
 from jax.extend import core
 
-from jaxcg._xla.jaxprs import expansion, holding_functions, opened
+from jaxcg._xla.jaxprs import Closed, expansion, holding_functions, opened
 from jaxcg._xla.lifting import Places
 
 # The parameters that hold custom derivative rules, which are new objects in every trace. They play
@@ -81,7 +81,7 @@ def has_derivative_rules(jaxpr: core.Jaxpr) -> bool:
 
 
 def _parameter(value: Any, places: Places) -> Hashable:
-    if isinstance(value, core.ClosedJaxpr | core.Jaxpr):
+    if isinstance(value, Closed | core.Jaxpr):
         jaxpr, constants = opened(value)
         held = (places.sources.get(id(a)) or _parameter(a, _NOWHERE) for a in constants)
         if places is not _NOWHERE:

@@ -1,10 +1,13 @@
 """Reading a traced program in the same way on every release of JAX."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 from jax.extend import core
+
+# A jaxpr with its constants. From JAX 0.12 that is another name for `Jaxpr`.
+Closed: TypeAlias = core.ClosedJaxpr  # pyright: ignore[reportPrivateImportUsage]
 
 # From JAX 0.12, `custom_root` and its derivative are operations that hold new Python functions in
 # every trace. Such an operation tells what it computes only when it is expanded.

@@ -20,7 +20,7 @@ import numpy as np
 from jax import Array, lax
 from jax.extend import core
 
-from jaxcg._xla.jaxprs import opened
+from jaxcg._xla.jaxprs import Closed, opened
 from jaxcg._xla.platform import on_cpu
 from jaxcg._xla.staging import Staged, stage
 
@@ -76,7 +76,7 @@ def _is_plain(aval: Any) -> bool:
     return aval.shape == () and isinstance(aval.dtype, np.dtype) and not typed
 
 
-def _obstacles(traced: core.ClosedJaxpr) -> set[str]:
+def _obstacles(traced: Closed) -> set[str]:
     dtypes = {aval.dtype for aval in cast(Any, traced.out_avals)}
     mixed = sum(jnp.issubdtype(dtype, jnp.inexact) for dtype in dtypes) > 1
     jaxpr, _ = opened(traced)
@@ -93,7 +93,7 @@ def _other_operations(jaxpr: core.Jaxpr) -> set[str]:
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def _as_reduction(function: Any, traced: core.ClosedJaxpr, inputs: list[Array]) -> Any:
+def _as_reduction(function: Any, traced: Closed, inputs: list[Array]) -> Any:
     count = len(traced.out_avals)
     parts = np.array_split(range(count), max(1, math.ceil(count / _MOST_RESULTS)))
     results = [a for k, part in enumerate(parts) for a in _reduction(traced, inputs, part, k)]
@@ -103,7 +103,7 @@ def _as_reduction(function: Any, traced: core.ClosedJaxpr, inputs: list[Array]) 
 _as_reduction.defjvp(lambda function, _, primals, tangents: jax.jvp(function, primals, tangents))
 
 
-def _reduction(traced: core.ClosedJaxpr, inputs: list[Array], wanted: Any, k: int) -> list[Array]:
+def _reduction(traced: Closed, inputs: list[Array], wanted: Any, k: int) -> list[Array]:
     # XLA would turn pairs of equal entries back into scalars, and move constant ones out of the
     # solver's loop into kernels of their own. Only LLVM, after it, sees that `full` always holds.
     # So the last input should be one that changes from pass to pass.
@@ -118,7 +118,7 @@ def _hidden_zero(value: Array, k: int) -> Array:
     return value.astype(bool).astype(np.int32) >> (1 + k)
 
 
-def _on_pairs(traced: core.ClosedJaxpr, pairs: list[Array]) -> list[Array]:
+def _on_pairs(traced: Closed, pairs: list[Array]) -> list[Array]:
     """Evaluate arithmetic that was traced on scalars."""
     jaxpr, constants = opened(traced)
     operands = [*map(_twice, constants), *pairs]

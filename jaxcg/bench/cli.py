@@ -144,7 +144,7 @@ def _restarts(result: jaxcg.Result) -> int:
 
 
 def _verdict(audit: Audit) -> str:
-    worst = "none given" if np.isnan(audit.worst_descent) else f"{audit.worst_descent:.4g}"
+    worst = "none given" if np.isnan(float(audit.worst_descent)) else f"{audit.worst_descent:.4g}"
     return f"worst g·d / g·g {worst}; no descent {audit.uphill}; no number {audit.not_finite}"
 
 
