@@ -122,7 +122,7 @@ def _compiled(program: Keyed, types: Any, device: Any, _epoch: int) -> Any:
         found = jax.tree.leaves(jax.vmap(Staged(constants, program).__call__)(rows))
         return [jax.random.key_data(a) if _is_key(a) else a for a in found]
 
-    here = jax.sharding.SingleDeviceSharding(device)
+    here = jax.sharding.make_single_device_sharding(device)
     return jax.jit(jaxcg_chunk, in_shardings=here).lower(list(types[0]), types[1]).compile()
 
 

@@ -116,7 +116,9 @@ class Inlined(NamedTuple):
             return _strong(jax.tree.leaves(function(*args)))
 
         def skipped(*_: Tree) -> list[Array]:
-            return list(map(_blank, question.types))
+            # XLA makes a small loop into one kernel, which rounds differently, unless it sorts.
+            zero = jnp.sort(jnp.stack([self.true, ~self.true]))[0]
+            return [jnp.full(t.shape, zero, t.dtype) for t in question.types]
 
         return lax.cond(self.true, answer, skipped, self.answers[question.number], args)
 

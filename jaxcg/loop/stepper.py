@@ -59,7 +59,7 @@ def can_drive(inputs: Tree) -> bool:
     arrays = (leaf for leaf in jax.tree.leaves(inputs) if isinstance(leaf, Array))
     return (
         not is_traced(here)
-        and isinstance(here.sharding, jax.sharding.SingleDeviceSharding)
+        and here.sharding == jax.sharding.make_single_device_sharding(next(iter(here.devices())))
         and all(array.sharding == here.sharding for array in arrays)
     )
 

@@ -455,7 +455,8 @@ def test_hock_and_schittkowskis_71(has_jac):
     assert_allclose(res.multipliers, [0.55229366, -0.16146857], atol=1e-5)
 
 
-def test_fun_is_never_called_outside_a_kept_constraint():
+@pytest.mark.parametrize("start", [0.05, 0.1, 0.2])
+def test_fun_is_never_called_outside_a_kept_constraint(start):
     def fun(p):
         assert np.all(kept.A @ p <= kept.ub)
         return -np.array([40, 30, 20, 10]) @ np.log(p)
@@ -464,7 +465,7 @@ def test_fun_is_never_called_outside_a_kept_constraint():
         [[1, 1, 1, 1], [1, 0, 0, 0]], ub=[1, 0.3], keep_feasible=True
     )
     res = scipy.optimize.minimize(
-        fun, [0.1] * 4, bounds=[(1e-9, 1)] * 4, constraints=kept, method=jaxcg.scipy_method
+        fun, [start] * 4, bounds=[(1e-9, 1)] * 4, constraints=kept, method=jaxcg.scipy_method
     )
     assert_allclose(res.x, [0.3, 0.35, 0.7 / 3, 0.7 / 6], atol=1e-5)
     assert res.success

@@ -74,7 +74,7 @@ def scipy_method(
     gradient = arguments.read_jac(jac, settings, lower, upper)
     args = args if isinstance(args, tuple) else (args,)
     objective = HostObjective(fun, gradient, args, settings.maxfev, settings.l1(x0))
-    objective.is_allowed = limits.allow if limits else objective.is_allowed
+    objective.is_allowed = limits.allow if limits and limits.keeps_feasible else None
     with Watcher(callback, settings.progress) as watcher:
         ending = iterate(settings, objective, limits, start, watcher)
     result = _result(ending, objective)

@@ -74,6 +74,7 @@ class HostConstraints:
     def __init__(
         self, given: tuple[Constraint, ...], x0: np.ndarray, box: tuple[np.ndarray, ...]
     ) -> None:
+        self.box = box
         self._each, self._n = [_One(one, x0, box) for one in given], x0.size
         self.lower, self.upper, kept = np.concatenate([one.sides for one in self._each], axis=1)
         self._is_kept = (kept != 0) & (self.lower < self.upper)
@@ -82,6 +83,10 @@ class HostConstraints:
                 f"jaxcg.scipy_method takes at most {MOST_ROWS:,} variables and constraints "
                 f"together; got {rows:,}. Write them in JAX, and call jaxcg.minimize."
             )
+
+    @property
+    def keeps_feasible(self) -> bool:
+        return bool(self._is_kept.any())
 
     def values(self, x: np.ndarray) -> np.ndarray:
         if np.isnan(x).any():  # such a point is not within the bounds
@@ -94,8 +99,6 @@ class HostConstraints:
 
     def allow(self, x: np.ndarray) -> bool:
         """Whether `fun` may be called at `x`."""
-        if not self._is_kept.any():
-            return True
         c = self.values(x)
         return bool(np.all((self.lower <= c) & (c <= self.upper) | ~self._is_kept))
 

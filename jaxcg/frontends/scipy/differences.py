@@ -69,9 +69,16 @@ class Differences:
         return bool(np.all(np.abs(move) <= _NEAR * self._steps(x, precision).forward))
 
     def gradient(
-        self, f: Callable[[np.ndarray], float], x: np.ndarray, value: float, precision: np.dtype
+        self,
+        f: Callable[[np.ndarray], float],
+        x: np.ndarray,
+        value: float,
+        precision: np.dtype,
+        is_allowed: Callable[[np.ndarray], bool] | None,
     ) -> np.ndarray:
         chords, free = Chords(f, x, value, self.lower, self.upper), ~self.is_fixed
+        if is_allowed is not None:
+            chords = steps.kept_feasible(chords, is_allowed)
         if self._is_due and free.any():
             return self._tuned_gradient(chords, precision)
         _, forward, central = self._steps(x, precision)

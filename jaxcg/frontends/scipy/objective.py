@@ -65,7 +65,7 @@ class HostObjective:
         if not callable(fun):
             raise TypeError(f"fun must be a function fun(x, *args); got {fun!r}.")
         self.fun, self.jac, self.args, self.maxfev, self.l1 = fun, jac, args, maxfev, l1
-        self.is_allowed: Callable[[np.ndarray], bool] = lambda _: True
+        self.is_allowed: Callable[[np.ndarray], bool] | None = None  # by `keep_feasible`
         self.nfev = self.njev = 0
         self.precision = np.dtype(np.float64)  # the coarsest that has been returned
         self.lowest: Point | None = None  # of those with a finite value and gradient
@@ -115,7 +115,8 @@ class HostObjective:
 
     def _called_at(self, x: np.ndarray) -> tuple[float, Any]:
         """The value, and with `jac=True` the gradient."""
-        if np.isnan(x).any() or not self.is_allowed(x):  # NaN is not within the bounds
+        # NaN is not within the bounds.
+        if np.isnan(x).any() or (self.is_allowed and not self.is_allowed(x)):
             return np.nan, None
         if self._call is None or not _is_same(self._call[0], x):
             if self.nfev >= self.maxfev:
@@ -131,7 +132,7 @@ class HostObjective:
 
     def _gradient(self, x: np.ndarray, value: float, g: Any) -> np.ndarray:
         if isinstance(self.jac, Differences):
-            g = self.jac.gradient(self._value, x, value, self.precision)
+            g = self.jac.gradient(self._value, x, value, self.precision, self.is_allowed)
         elif callable(self.jac):
             g = self.jac(np.array(x), *self.args)
         self.njev += 1

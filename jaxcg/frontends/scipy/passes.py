@@ -15,6 +15,7 @@ from jaxcg._precision import NOISE_MARGIN, tolerances
 from jaxcg._vectors import Tree
 from jaxcg._xla.staging import call_compiled
 from jaxcg.constrained import loop as constrained
+from jaxcg.frontends.scipy import outside
 from jaxcg.frontends.scipy.constraints import HostConstraints
 from jaxcg.frontends.scipy.differences import Errors
 from jaxcg.frontends.scipy.objective import HostObjective, OnHost, Point
@@ -60,12 +61,20 @@ class Passes:
         interpolates: bool,
     ) -> None:
         def full(x: list[np.ndarray]) -> Tree:
-            point = objective.point(x[0])
+            if self._judged is None or constraints is None:
+                point = objective.point(x[0])
+            else:
+                point = outside.continued(objective, x[0], self._judged, inside(), constraints.box)
             return np.float64(point.value), [point.g], None
+
+        def inside() -> np.ndarray:
+            return self._iterates / self._count
 
         def value(x: list[np.ndarray]) -> Tree:
             return np.float64(objective.value(x[0], with_gradient=self._stepper.is_waiting))
 
+        self._judged: np.ndarray | None = None  # the iterate, while the certifier runs
+        self._iterates, self._count = np.zeros_like(x0), 0  # whose mean is well inside
         vector = jax.ShapeDtypeStruct(x0.shape, x0.dtype)
         both: Any = OnHost(full, (_NUMBER, [vector], None))
         alone: Any = OnHost(value, _NUMBER)
@@ -77,7 +86,6 @@ class Passes:
         else:
             inputs = constraints.added_to(problem), None, [x0]
             self._stepper = Stepper(constrained.of_solve, inputs, own_mode)
-        self.step = self._stepper.step
         self._set("estimate", abandoned=not interpolates)
 
     @property
@@ -113,6 +121,11 @@ class Passes:
         state = self._state
         return np.asarray(state.control.search.step) * np.asarray(state.direction.d[0])
 
+    def step(self) -> None:
+        self._stepper.step()
+        if self.is_constrained:
+            self._iterates, self._count = self._iterates + self.iterate, self._count + 1
+
     def gradient_norm(self) -> float:
         with own_mode():
             state = self._state
@@ -121,7 +134,9 @@ class Passes:
     def certify(self, noise: float) -> None:
         """The values have at least that noise."""
         self._set("test", jump=np.maximum(np.asarray(self.control.test.jump), noise))
+        self._judged = self.iterate
         self._stepper.review()
+        self._judged = None
 
     def evaluate_again(self, point: Point, errors: Errors) -> None:
         """Take in a better gradient at the iterate, which has these errors."""

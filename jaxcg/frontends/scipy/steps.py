@@ -4,6 +4,8 @@ A step is too short if noise hides its second difference, and too long if its cu
 the noise. The first rule is after Gill, Murray, Saunders and Wright (1983).
 """
 
+import dataclasses
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -58,6 +60,21 @@ def shortest(x: np.ndarray) -> np.ndarray:
 def first_probe(x: np.ndarray) -> np.ndarray:
     """Short beside any range that is likely, even at zero, where every step is a step."""
     return np.where(x == 0, EPS, shortest(x))
+
+
+def kept_feasible(chords: Chords, is_allowed: Callable[[np.ndarray], bool]) -> Chords:
+    """With a bound on each side where a constraint is in the way, so that steps take the other."""
+    x, lower, upper = chords.x, chords.lower.copy(), chords.upper.copy()
+    for i, longest in enumerate(_longest(x)):
+        for reach in longest / _GROWTH ** np.arange(_MOST_TRIES, dtype=float):
+            ends = np.clip(x[i] + np.array([-reach, reach]), lower[i], upper[i])
+            is_open = np.array([is_allowed(np.r_[x[:i], end, x[i + 1 :]]) for end in ends])
+            if is_open.all():
+                break
+            if np.any(is_open & (ends != x[i])):
+                lower[i], upper[i] = np.where(is_open, ends, x[i])
+                break
+    return dataclasses.replace(chords, lower=lower, upper=upper)
 
 
 def felt(chords: Chords, which: np.ndarray, thorough: bool) -> np.ndarray:

@@ -190,8 +190,12 @@ class GradientTest(_Certifying):
 
     def _is_resolved(self, control: Control, finding: Summary) -> Array:
         # The value is no guide here, since slopes can bring the gradient down long after it.
-        is_second = (control.test.decrement > 0) | (control.test.fruitless > 0)
-        return is_second & (finding.decrement <= _RESOLVED * finding.noise.rounding)
+        earlier, decrement, noise = control.test.decrement, finding.decrement, finding.noise
+        is_second = (earlier > 0) | (control.test.fruitless > 0)
+        # Rounding in the gradient can keep the decrement above the cost of rounding `x`.
+        has_levelled = (earlier > 0) & (decrement >= earlier)
+        has_levelled &= decrement <= epsilon(self.precision) ** 0.5 * noise.value
+        return has_levelled | (is_second & (decrement <= _RESOLVED * noise.rounding))
 
     def _resumed(self, control: Control) -> Control:
         if self.takes_newton_steps:
