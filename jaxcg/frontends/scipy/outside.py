@@ -20,6 +20,6 @@ def continued(
         ends = start + shift, x + shift
         if all(np.array_equal(np.clip(a, *box), a) and objective.is_allowed(a) for a in ends):
             here, near, far = map(objective.point, (start, *ends))
-            rise = far.value - near.value - (x - start) @ (near.g - here.g)
+            rise = far.value - near.value - float((x - start) @ (near.g - here.g))
             return Point(x, here.value + rise, here.g + (far.g - near.g))
     return objective.point(x)
