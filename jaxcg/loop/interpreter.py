@@ -116,7 +116,8 @@ class Inlined(NamedTuple):
             return _strong(jax.tree.leaves(function(*args)))
 
         def skipped(*_: Tree) -> list[Array]:
-            # XLA makes a small loop into one kernel, which rounds differently, unless it sorts.
+            # XLA compiles a small loop as one kernel, which rounds differently from its parts. It
+            # leaves a loop that holds a sort alone, so this branch, which never runs, has one.
             zero = jnp.sort(jnp.stack([self.true, ~self.true]))[0]
             return [jnp.full(t.shape, zero, t.dtype) for t in question.types]
 

@@ -13,7 +13,10 @@ _SHARES = 4.0 ** np.arange(-25, 1)  # of the way inside, from a few roundings to
 def continued(
     objective: HostObjective, x: np.ndarray, start: np.ndarray, inside: np.ndarray, box: tuple
 ) -> Point:
-    """At `x`, by a step from `start`. It is exact on a quadratic."""
+    """The value and gradient at `x`, which may be infeasible. They are exact on a quadratic.
+
+    The step from `start` to `x` is shifted toward the interior point `inside` until it is feasible.
+    """
     if objective.is_allowed is None or objective.is_allowed(x):
         return objective.point(x)
     for shift in _SHARES[:, None] * (inside - start):

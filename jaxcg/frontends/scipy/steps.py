@@ -63,7 +63,7 @@ def first_probe(x: np.ndarray) -> np.ndarray:
 
 
 def kept_feasible(chords: Chords, is_allowed: Callable[[np.ndarray], bool]) -> Chords:
-    """With a bound on each side where a constraint is in the way, so that steps take the other."""
+    """`chords`, with bounds that make a difference one-sided where it would be infeasible."""
     x, lower, upper = chords.x, chords.lower.copy(), chords.upper.copy()
     for i, longest in enumerate(_longest(x)):
         for reach in longest / _GROWTH ** np.arange(_MOST_TRIES, dtype=float):
