@@ -47,7 +47,12 @@ class _Scaled:
         return self.at.space.tangent(self.at.x, self.gradient(v))
 
     def solve(
-        self, b: Tree, shift: Array | None, is_unsolved: Callable[[Progress], Array], usage: Usage
+        self,
+        b: Tree,
+        shift: Array | None,
+        preconditions: Array,
+        is_unsolved: Callable[[Progress], Array],
+        usage: Usage,
     ) -> Solution:
         at, given = self.at, self.at.problem.preconditioner
 
@@ -60,8 +65,7 @@ class _Scaled:
             assert given is not None
             inverse = reciprocal(self.units)
             z = at.space.tangent(at.x, given(vectors.product(inverse, r)))
-            z = vectors.masked(self.free, vectors.product(inverse, z))
-            return z if shift is None else select(shift > 0, r, z)
+            return select(preconditions, vectors.masked(self.free, vectors.product(inverse, z)), r)
 
         def goes_on(progress: Progress) -> Array:
             return is_unsolved(at.in_own_dtype(progress)) & (progress.steps < at.allowance.products)
@@ -77,6 +81,7 @@ class _Survey(NamedTuple):
     curvature: Array  # along it; zero if it is not known to be positive or negative
     trace: Any  # of H⁻¹; `None` if there has been no survey
     shift: Array  # of `H` in the next run, which has no preconditioner unless this is zero
+    preconditions: Array  # whether the preconditioner is to serve Newton's equations
     is_open: Array
     usage: Usage
 
@@ -95,8 +100,8 @@ class Iterative:
     ) -> tuple["Iterative", Usage]:
         if not at.problem.seeks_lower:  # a step that no success rests on is not worth the survey
             ones = jax.tree.map(lambda g: jnp.ones_like(g.real), at.g)
-            one = jnp.ones_like(at.value)
-            no_survey = _Survey(at.g, one, None, one, jnp.asarray(False), usage)
+            one, yes = jnp.ones_like(at.value), jnp.asarray(True)
+            no_survey = _Survey(at.g, one, None, one, yes, ~yes, usage)
             return cls(at, hessian, noise, ones, no_survey), usage
         units, usage = equilibrate(hessian, at.x, usage)
         survey = _surveyed(_Scaled(at, hessian, units, free), usage)
@@ -116,7 +121,7 @@ class Iterative:
             enough = _UNSOLVED * jnp.maximum(progress.energy, negligible)
             return (progress.steps == 0) | (trace(progress) * progress.residual**2 > enough)
 
-        x, p, found, usage = scaled.solve(b, None, is_unsolved, usage)
+        x, p, found, usage = scaled.solve(b, None, survey.preconditions, is_unsolved, usage)
         # CG never sees a variable whose row is zero. With any slope, it has no least value.
         unseen = jax.tree.map(lambda keep, unit: keep & (unit == 0), free, self.units)
         unseen_slope = vectors.sum_abs(vectors.masked(unseen, g), at.dtype)
@@ -152,7 +157,9 @@ def _surveyed(scaled: _Scaled, usage: Usage) -> _Survey:
     """The first concave direction that CG meets is barely so, and may show no lower value.
 
     So the survey goes on from it, with `H` shifted until only a far more concave one can stop CG.
-    A preconditioner can hide a variable. So a run that does not converge is repeated without it.
+
+    A preconditioner that was learnt from noisy steps can be far worse than none. So a run that does
+    not converge is repeated without it, and the better of the two ways serves Newton's equations.
     """
     at, n = scaled.at, max(vectors.real_size(scaled.at.x), 1)
 
@@ -160,12 +167,12 @@ def _surveyed(scaled: _Scaled, usage: Usage) -> _Survey:
         return progress.residual > _MISSED / n**0.5
 
     def run(old: _Survey) -> _Survey:
-        x, p, found, usage = scaled.solve(old.softest, old.shift, is_unsolved, old.usage)
         is_first = old.shift == 0
+        x, p, found, usage = scaled.solve(old.softest, old.shift, is_first, is_unsolved, old.usage)
         is_repeated = is_first & is_unsolved(found) & (at.problem.preconditioner is not None)
         keeps = (old.curvature < 0) | is_repeated
 
-        def scalars() -> tuple[Array, Array, Array, Array]:
+        def scalars() -> tuple[Array, ...]:
             concavity = jnp.minimum(found.curvature - old.shift, 0)
             curvature = first(
                 (found.blocked, concavity), (keeps, old.curvature), default=found.energy
@@ -173,7 +180,10 @@ def _surveyed(scaled: _Scaled, usage: Usage) -> _Survey:
             trace = jnp.where(found.blocked, 1 / at.eps, n * found.energy)
             is_open = jnp.where(found.blocked, 2 * concavity < -old.shift, is_repeated)
             shift = jnp.maximum(-_DEEPER * curvature, at.eps)
-            return curvature, jnp.maximum(old.trace, trace), shift, is_open & ~usage.is_spent
+            # The energy rises toward its limit as the error falls, in the norm that `H` defines.
+            preconditions = is_first | (old.preconditions & (trace <= old.trace))
+            trace = jnp.maximum(old.trace, trace)
+            return curvature, trace, shift, preconditions, is_open & ~usage.is_spent
 
         # H⁻¹ stretches a random vector most along the directions of least curvature.
         softest = select(keeps, old.softest, x)
@@ -182,8 +192,8 @@ def _surveyed(scaled: _Scaled, usage: Usage) -> _Survey:
 
     random = vectors.product(reciprocal(scaled.units), vectors.scattered(at.x, -1))
     b, _ = normalised(scaled.gradient(at.space.tangent(at.x, random)))
-    zero = jnp.zeros_like(at.value)
-    start = _Survey(b, zero, zero, zero, jnp.asarray(True), usage)
+    zero, yes = jnp.zeros_like(at.value), jnp.asarray(True)
+    start = _Survey(b, zero, zero, zero, yes, yes, usage)
     return repeat(lambda survey: survey.is_open, run, start, at.x)
 
 
