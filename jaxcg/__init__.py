@@ -46,7 +46,7 @@ __all__ = [
     "scipy_method",
 ]
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 
 def __getattr__(name: str) -> ModuleType:
