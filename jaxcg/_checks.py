@@ -43,6 +43,11 @@ def check_max_step(value: Any) -> None:
         check_number("max_step", value, lambda v: v > 0, "a positive number or None")
 
 
+def leave_room(lower: Any, upper: Any) -> Any:
+    """For each pair of limits, whether a finite number lies within them. NaN leaves none."""
+    return (lower <= upper) & (lower < np.inf) & (upper > -np.inf)
+
+
 def is_int(value: Any) -> bool:
     return isinstance(value, numbers.Integral) and not isinstance(value, bool)
 

@@ -20,7 +20,6 @@ from jaxcg._xla.sums import joined, sums
 
 Operator: TypeAlias = Callable[[Tree], Tree]
 
-FULL_PRECISION = jax.lax.Precision.HIGHEST  # accelerators otherwise multiply in fewer bits
 _HASH = tuple(map(np.uint32, (0x9E3779B1, 0x85EBCA6B, 0xC2B2AE35)))  # odd, and well mixed
 # Powers of the largest number:
 _MODERATE = 0.15  # a rule multiplies four such magnitudes, and sums add to them
@@ -174,6 +173,13 @@ def _parts(tree: Tree) -> Tree:
 
 def to_real_vector(tree: Tree, dtype: jnp.dtype) -> Array:
     return jnp.concatenate([part.ravel().astype(dtype) for part in jax.tree.leaves(_parts(tree))])
+
+
+def for_both_parts(weights: Tree, like: Tree) -> Tree:
+    """Real weights, repeated for the imaginary part wherever `like` is complex."""
+    return jax.tree.map(
+        lambda w, leaf: jax.lax.complex(w, w) if jnp.iscomplexobj(leaf) else w, weights, like
+    )
 
 
 def from_real_vector(flat: Array, like: Tree) -> Tree:

@@ -6,17 +6,14 @@ before a matrix's two make a stack, each of whose matrices is on the manifold.
 
 import abc
 import dataclasses
-import functools
 
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
-from jaxcg._vectors import FULL_PRECISION
+from jaxcg._xla.products import matmul
 
 __all__ = ["SPD", "Grassmann", "Manifold", "Sphere", "Stiefel"]
-
-_matmul = functools.partial(jnp.matmul, precision=FULL_PRECISION)
 
 
 class Manifold(abc.ABC):
@@ -87,12 +84,12 @@ class Stiefel(Manifold):
         return q * jnp.sign(jnp.diagonal(r, axis1=-2, axis2=-1))[..., None, :]
 
     def project(self, x: Array, v: Array) -> Array:
-        return v - _matmul(x, _hermitian(_matmul(_adjoint(x), v)))
+        return v - matmul(x, _hermitian(matmul(_adjoint(x), v)))
 
     def _nearest(self, x: Array) -> Array:
         u, s, vh = jnp.linalg.svd(x, full_matrices=False)
         independent = s[..., -1] > s[..., 0] * jnp.finfo(s.dtype).eps * x.shape[-2] ** 0.5 * 4
-        return jnp.where(independent[..., None, None], _matmul(u, vh), jnp.nan)
+        return jnp.where(independent[..., None, None], matmul(u, vh), jnp.nan)
 
     def _check_shape(self, shape: tuple[int, ...]) -> None:
         if len(shape) < 2 or not shape[-2] >= shape[-1] > 0:
@@ -104,7 +101,7 @@ class Grassmann(Stiefel):
     """Subspaces, held as orthonormal columns. The objective must depend on their span alone."""
 
     def project(self, x: Array, v: Array) -> Array:
-        return v - _matmul(x, _matmul(_adjoint(x), v))
+        return v - matmul(x, matmul(_adjoint(x), v))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -116,13 +113,13 @@ class SPD(Manifold):
     def retract(self, x: Array, v: Array) -> Array:
         # This is ½ X + ½ (X + V) X⁻¹ (X + V), which is positive definite for every V.
         w = solve_triangular(jnp.linalg.cholesky(x), v, lower=True)
-        return _hermitian(x + v + _matmul(_adjoint(w), w) / 2)
+        return _hermitian(x + v + matmul(_adjoint(w), w) / 2)
 
     def project(self, x: Array, v: Array) -> Array:
         return _hermitian(v)
 
     def _raise_index(self, x: Array, g: Array) -> Array:
-        return _matmul(_matmul(x, g), x)
+        return matmul(matmul(x, g), x)
 
     def _check_shape(self, shape: tuple[int, ...]) -> None:
         if len(shape) < 2 or shape[-2] != shape[-1]:

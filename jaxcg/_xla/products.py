@@ -1,4 +1,4 @@
-"""Small matrix products, written out where a call to a library would cost more than they do."""
+"""Matrix products. Small ones are written out, since a library's call would cost more."""
 
 import functools
 
@@ -11,20 +11,25 @@ _FUSED_COLUMNS = 8
 _SUMMED_ROWS = 16
 
 
+def matmul(a: Array, b: Array) -> Array:
+    """At full precision. Accelerators otherwise multiply in fewer bits."""
+    return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+
+
 def matvec(matrix: Array, vector: Array) -> Array:
     if len(vector) <= _FUSED_COLUMNS:
         return functools.reduce(jnp.add, (matrix[:, j] * v for j, v in enumerate(vector)))
-    return jnp.matmul(matrix, vector, precision=lax.Precision.HIGHEST)
+    return matmul(matrix, vector)
 
 
 def vecmat(vector: Array, matrix: Array) -> Array:
     if len(vector) <= _FUSED_COLUMNS:
         return matvec(matrix.T, vector)
-    return jnp.matmul(vector, matrix, precision=lax.Precision.HIGHEST)
+    return matmul(vector, matrix)
 
 
 def symmetric_products(matrix: Array, *columns: Array) -> list[Array]:
     """A symmetric matrix times each of the columns, in one read of it."""
     if len(matrix) <= _SUMMED_ROWS:
         return column_sums([matrix * v[:, None] for v in columns])
-    return list(jnp.matmul(jnp.stack(columns), matrix, precision=lax.Precision.HIGHEST))
+    return list(matmul(jnp.stack(columns), matrix))

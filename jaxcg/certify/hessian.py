@@ -22,7 +22,7 @@ from jaxcg.linalg.operators import LinearOperator, Product
 
 _AGREES = 0.02  # the share of a difference by which a true product may miss it
 _AGREES_IN_NOISE = 0.25  # the same, as far as the gradient's own error explains it
-# The steps that may bear a product out, as powers of ε. Rounding spoils a short one and third
+# The steps that may confirm a product, as powers of ε. Rounding spoils a short one and third
 # derivatives a long one. The last two are for variables that are all near zero.
 _POWERS = np.array([1 / 2, 3 / 4, 1 / 4, 1 / 2, 1 / 4])
 _IN_OWN_SIZES = 3
@@ -46,10 +46,10 @@ def operator_at(at: Point, noise: Noise, usage: Usage) -> tuple[LinearOperator, 
 
     if at.problem.product is None:
         operator = differenced
-    elif at.problem.has_sure_products:
+    elif at.problem.has_reliable_products:
         operator = exact
     else:
-        operator, (is_true, usage) = either, _borne_out(at, noise, usage)
+        operator, (is_true, usage) = either, _agrees_with_differences(at, noise, usage)
 
     def typed(v: Tree, usage: Usage) -> Product:
         hv, error, usage = operator(v, usage)
@@ -70,7 +70,7 @@ class _Trial(NamedTuple):
     usage: Usage
 
 
-def _borne_out(at: Point, noise: Noise, usage: Usage) -> tuple[Array, Usage]:
+def _agrees_with_differences(at: Point, noise: Noise, usage: Usage) -> tuple[Array, Usage]:
     """Whether, over a random step of some length, the gradient changes as a product says."""
     steps = jnp.asarray(at.eps**_POWERS, at.dtype)
 

@@ -16,12 +16,12 @@ from jaxcg import _vectors as vectors
 from jaxcg._control import first, repeat, select
 from jaxcg._vectors import Tree
 from jaxcg._xla.kernels import fused
-from jaxcg.certify.model import SIGNIFICANT, Model
+from jaxcg.certify.model import Model
 from jaxcg.certify.noise import Noise
 from jaxcg.certify.point import Point, Usage
 from jaxcg.linalg.cg import Progress, Solution, conjugate_gradients, normalised
 from jaxcg.linalg.equilibration import equilibrate, reciprocal
-from jaxcg.linalg.operators import LinearOperator, Product
+from jaxcg.linalg.operators import SIGNIFICANT, LinearOperator, Product
 
 _MISSED = 0.01  # about the chance that CG converges though there is a negative eigenvalue
 _UNSOLVED = 0.1  # the share of the decrement that CG may leave out
@@ -172,7 +172,7 @@ def _surveyed(scaled: _Scaled, usage: Usage) -> _Survey:
         is_repeated = is_first & is_unsolved(found) & (at.problem.preconditioner is not None)
         keeps = (old.curvature < 0) | is_repeated
 
-        def scalars() -> tuple[Array, ...]:
+        def scalars() -> tuple[Array, Array, Array, Array, Array]:
             concavity = jnp.minimum(found.curvature - old.shift, 0)
             curvature = first(
                 (found.blocked, concavity), (keeps, old.curvature), default=found.energy

@@ -6,10 +6,6 @@ from jax import Array
 
 from jaxcg._vectors import Tree
 
-# With a diagonal of ones, rounding a matrix's entries moves its eigenvalues by a few ε. One beyond
-# this many ε is its own.
-SIGNIFICANT = 64
-
 
 class Model(NamedTuple):
     step: Tree  # Newton's, along the directions of positive curvature

@@ -77,7 +77,7 @@ def measure(at: Point, usage: Usage) -> tuple[Noise, Usage]:
         jitter = None if jitter is None else jax.tree.map(added, jitter, here.g, near.g)
         return *fused(lambda: (side - 2, jax.tree.map(worse, worst, found))), jitter
 
-    is_exact = at.problem.product is not None and at.problem.has_sure_products
+    is_exact = at.problem.product is not None and at.problem.has_reliable_products
     jitter = None if is_exact else jax.tree.map(jnp.zeros_like, at.g)
     start = zero + 1, Chord(zero, zero), jitter
     _, worst, jitter = repeat(lambda state: is_allowed & (state[0] >= -1), take, start, at.x)

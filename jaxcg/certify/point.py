@@ -23,7 +23,7 @@ class Problem:
     product: Callable[[Tree, Tree], Tree] | None  # x, v -> H v, if autodiff can give it
     precision: jnp.dtype  # the dtype that limits the accuracy
     space: Space = dataclasses.field(default_factory=Flat)
-    has_sure_products: bool = False  # whether they cannot be false or infinite
+    has_reliable_products: bool = False  # whether they cannot be false or infinite
     saturates: bool = True  # whether a slope may have underflowed to zero, as that of exp does
     preconditioner: Operator | None = None  # it changes what CG costs, and not what it finds
     max_step: Array | None = None

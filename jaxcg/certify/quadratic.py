@@ -16,11 +16,11 @@ from jaxcg._control import is_split
 from jaxcg._vectors import Tree
 from jaxcg._xla.products import matvec, vecmat
 from jaxcg.certify.iterative import Iterative
-from jaxcg.certify.model import SIGNIFICANT, Model
+from jaxcg.certify.model import Model
 from jaxcg.certify.noise import Noise
 from jaxcg.certify.point import Point, Usage
 from jaxcg.linalg.cholesky import factorise
-from jaxcg.linalg.operators import LinearOperator
+from jaxcg.linalg.operators import SIGNIFICANT, LinearOperator
 
 MOST_FACTORISED = 64  # variables, since each costs a product
 
@@ -41,10 +41,7 @@ def minimiser(
 def _by_factorising(
     at: Point, hessian: LinearOperator, noise: Noise, free: Tree, g: Tree, usage: Usage
 ) -> tuple[Model, Usage]:
-    def for_both_parts(size: Array, g: Array) -> Array:
-        return jax.lax.complex(size, size) if jnp.iscomplexobj(g) else size
-
-    sizes = jax.tree.map(for_both_parts, vectors.masked(free, at.sizes), at.g)
+    sizes = vectors.for_both_parts(vectors.masked(free, at.sizes), at.g)
     factor, usage = factorise(hessian, sizes, at.eps, usage)
     rows, pivots, positive, diagonal, lengths = at.in_own_dtype(factor)
     scales, x, g = (vectors.to_real_vector(tree, at.dtype) for tree in (sizes, at.x, g))

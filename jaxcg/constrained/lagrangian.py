@@ -15,7 +15,7 @@ import optax
 from jax import Array, lax
 
 from jaxcg import certify
-from jaxcg._checks import static
+from jaxcg._checks import leave_room, static
 from jaxcg._control import like, select
 from jaxcg._vectors import Tree
 from jaxcg._xla import packing
@@ -76,9 +76,7 @@ class Constraints:
         return jnp.maximum(self.violations(c), gaps)
 
     def is_valid(self) -> Array:
-        return jnp.all(
-            (self.lower <= self.upper) & (self.lower < jnp.inf) & (self.upper > -jnp.inf)
-        )
+        return jnp.all(leave_room(self.lower, self.upper))
 
 
 @jax.tree_util.register_dataclass
@@ -146,7 +144,7 @@ class Augmented(Objective):
             self.value_and_grad,
             lambda x: self.value_and_grad(x)[0],
             product if own.product and added.product else None,
-            has_sure_products=own.is_sure and added.is_sure,
+            has_reliable_products=own.is_reliable and added.is_reliable,
             saturates=own.saturates or added.saturates,
         )
 

@@ -81,15 +81,13 @@ def _loop(inputs: Inputs, begin: Callable[..., tuple[State, Array]]) -> Loop:
         return _Carry(state, vary(on_mesh_of(state.inner.x, until), varying_axes(state.inner.x)))
 
     def one_pass(inputs: Inputs, old: _Carry) -> _Carry:
-        problem, heeded = on_mesh_of(old.state.inner.x, inputs[0]), method.is_descending(*old)
-        return _watched(problem, inputs[1], old, method.one_pass(problem, *old), heeded)
+        problem, is_watching = on_mesh_of(old.state.inner.x, inputs[0]), method.is_descending(*old)
+        return _watched(problem, inputs[1], old, method.one_pass(problem, *old), is_watching)
 
     def review(inputs: Inputs, old: _Carry) -> _Carry:
-        problem, heeded = (
-            on_mesh_of(old.state.inner.x, inputs[0]),
-            old.state.inner.control.is_waiting,
-        )
-        return _watched(problem, inputs[1], old, method.certified(problem, old.state), heeded)
+        problem = on_mesh_of(old.state.inner.x, inputs[0])
+        is_watching = old.state.inner.control.is_waiting
+        return _watched(problem, inputs[1], old, method.certified(problem, old.state), is_watching)
 
     effects = problem.objective.full.has_effects or problem.constraints.fun.has_effects
     return Loop(
@@ -111,7 +109,7 @@ def _lane_size(inputs: Inputs) -> int:
 
 
 def _watched(
-    problem: ConstrainedProblem, watcher: Any, old: _Carry, state: State, heeded: Array
+    problem: ConstrainedProblem, watcher: Any, old: _Carry, state: State, is_watching: Array
 ) -> _Carry:
     if watcher is None:
         return old._replace(state=state)
@@ -121,7 +119,7 @@ def _watched(
         is_new=control.nit > old.state.inner.control.nit,
         gradient_norm=step.gradient_norm(problem.method, inner.x, inner.g),
         threshold=problem.method.policy.termination.threshold(control.test),
-        heeded=heeded,
+        is_watching=is_watching,
     )
     status = jnp.where(watcher(report) & control.running, int(Status.STOPPED), control.status)
     inner = inner._replace(control=control._replace(status=status))

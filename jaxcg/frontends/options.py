@@ -188,15 +188,11 @@ class Options:
         stored: int | None,
     ) -> Method:
         types = objective.output[:2]  # of the value and gradient
-        n, dtype, precision = (
-            vectors.size(x),
-            vectors.scalar_dtype(types),
-            vectors.coarsest_dtype(types),
-        )
-        bounds, fixed = (
-            names.as_sides(self.bounds, variables),
-            names.read_fixed(self.fixed, variables),
-        )
+        n = vectors.size(x)
+        dtype = vectors.scalar_dtype(types)
+        precision = vectors.coarsest_dtype(types)
+        bounds = names.as_sides(self.bounds, variables)
+        fixed = names.read_fixed(self.fixed, variables)
         space = Flat() if bounds is None else read_bounds(bounds, variables, x)
         space = space if fixed is None else names.pinned(space, fixed, variables, x)
         space = space if penalty is None else penalty.space(rest=space)

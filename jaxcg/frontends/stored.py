@@ -60,10 +60,8 @@ def from_stored(
     direction, undetermined = _packed(vectors, shapes) if shapes else vectors
     state = SolverState(x, g, stored.aux, direction, stored.control, stored.history, undetermined)
 
-    fresh, more = (
-        jax.eval_shape(lambda: to_stored(variables, programs.blank(problem, x))),
-        stored.constrained,
-    )
+    fresh = jax.eval_shape(lambda: to_stored(variables, programs.blank(problem, x)))
+    more = stored.constrained
     if _shapes(_sized(stored)) != _shapes(_sized(fresh)):
         raise ValueError(f"state does not fit this Solver. {_SAME_OPTIONS}")
     if _shapes(stored.aux) != _shapes(fresh.aux):

@@ -13,9 +13,9 @@ from jax import Array, lax
 
 from jaxcg import _vectors as vectors
 from jaxcg._control import lane_max, repeat
-from jaxcg._vectors import FULL_PRECISION, Operator, Tree
+from jaxcg._vectors import Operator, Tree
 from jaxcg._xla.kernels import fused
-from jaxcg._xla.products import matvec, vecmat
+from jaxcg._xla.products import matmul, matvec, vecmat
 from jaxcg.linalg.operators import NULL_MARGIN, LinearOperator, Product
 
 _BLOCK = 128  # rows; with these, 5,000 variables take about as long as with LAPACK
@@ -106,9 +106,6 @@ def factorise_in_blocks(times: Operator, sizes: Tree, eps: float, at_once: int |
     height = min(n, _BLOCK)
     padded = n + -n % height
 
-    def multiply(a: Array, b: Array) -> Array:
-        return jnp.matmul(a, b, precision=FULL_PRECISION)
-
     def product(row: Array) -> Array:
         y = times(vectors.from_real_vector(scales * row, sizes))
         return scales * vectors.to_real_vector(y, dtype)
@@ -117,17 +114,17 @@ def factorise_in_blocks(times: Operator, sizes: Tree, eps: float, at_once: int |
         first, rows, pivots, reciprocals, diagonal = state
         block = lax.dynamic_slice_in_dim(rows, first, height)
         products = lax.map(product, block, batch_size=at_once)
-        gram = multiply(block, products.T)
+        gram = matmul(block, products.T)
 
         def by_gram(v: Array, usage: None) -> Product:
             return Product(matvec(gram, v), 0.0, usage)
 
         own, _ = factorise(by_gram, jnp.ones_like(gram[0]), eps, None)
-        block, products = multiply(own.rows, block), multiply(own.rows, products)
+        block, products = matmul(own.rows, block), matmul(own.rows, products)
         weights = jnp.where(own.positive, 1 / own.pivots, 0)
         shares = weights[:, None] * products
         is_open = (reciprocals == 0)[:, None]
-        rows -= multiply(jnp.where(is_open, multiply(rows, shares.T), 0), block)
+        rows -= matmul(jnp.where(is_open, matmul(rows, shares.T), 0), block)
         old, new = (rows, pivots, reciprocals), (block, own.pivots, weights)
         placed = (lax.dynamic_update_slice_in_dim(*pair, first, 0) for pair in zip(old, new))  # noqa: B905
         return first + height, *placed, diagonal + jnp.sum(shares * products, axis=0)

@@ -18,6 +18,7 @@ def qr(columns: Array, dependent: float = 0) -> tuple[Array, Array]:
     """`Qᵀ` and `R` of the matrix whose columns are the rows of `columns`.
 
     Of a few columns, one counts as `dependent` if the earlier ones leave that share of its length.
+    Its row of `R` is then zero. LAPACK, which takes more columns, leaves the rounding there.
     """
     n, m = columns.shape
     if n > _MOST_ORTHOGONALISED:

@@ -39,9 +39,8 @@ def _narrow(search: Search, trial: Point, lower: Array) -> Search:
     low = select(lower, trial, search.low)
     high = select(lower, select(turned, search.low, search.high), trial)
     width = jnp.abs(high.step - low.step)
-    slow = (width > _SLOW * jnp.abs(search.high.step - search.low.step)) & (
-        search.trials > FEW_TRIALS
-    )
+    old_width = jnp.abs(search.high.step - search.low.step)
+    slow = (width > _SLOW * old_width) & (search.trials > FEW_TRIALS)
     inside = interpolate(low, high, search.noise, slow, search.trials)
     beyond = extrapolate(search.low, low, search.noise, search.trials)
     return search._replace(low=low, high=high, step=jnp.where(width < jnp.inf, inside, beyond))

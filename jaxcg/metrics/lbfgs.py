@@ -15,7 +15,7 @@ from jax import Array
 from jaxcg import _vectors as vectors
 from jaxcg._checks import static
 from jaxcg._control import is_split, select
-from jaxcg._vectors import FULL_PRECISION, Operator, Tree
+from jaxcg._vectors import Operator, Tree
 from jaxcg._xla import buffers
 from jaxcg._xla.products import matvec, vecmat
 from jaxcg.metrics import weights
@@ -114,7 +114,7 @@ class LBFGS(Metric):
         def rows(a: Array, b: Array) -> Array:
             everywhere = jax.typeof(b).sharding.update(spec=jax.P()) if is_split(b) else None
             products = jnp.tensordot(
-                a, jnp.conj(b), b.ndim, precision=FULL_PRECISION, out_sharding=everywhere
+                a, jnp.conj(b), b.ndim, precision="highest", out_sharding=everywhere
             )
             return jnp.real(products).astype(dtype)
 
@@ -140,9 +140,7 @@ def _normalised(pair: CurvaturePair, dtype: jnp.dtype) -> tuple[Tree, Tree, Arra
 
 def _add_span(v: Tree, coefficients: Array, stack: Tree) -> Tree:
     def add(leaf: Array, rows: Array) -> Array:
-        return leaf + jnp.tensordot(
-            coefficients.astype(rows.dtype), rows, 1, precision=FULL_PRECISION
-        )
+        return leaf + jnp.tensordot(coefficients.astype(rows.dtype), rows, 1, precision="highest")
 
     return jax.tree.map(add, v, stack)
 

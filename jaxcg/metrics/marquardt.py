@@ -107,16 +107,14 @@ class Factorised(_Marquardt):
 
     def apply(self, memory: Region, g: Tree) -> Tree:
         # The certifier's CG needs it definite for the active set too.
-        root, inverse = (
-            memory.inverse_root,
-            _for_both_parts(reciprocal(memory.scales), g, memory.radius.dtype),
-        )
+        root = memory.inverse_root
+        inverse = _flattened(reciprocal(memory.scales), g, memory.radius.dtype)
         assert root is not None
         scaled = inverse * vectors.to_real_vector(g, root.dtype)
         return vectors.from_real_vector(inverse * vecmat(matvec(root, scaled), root), g)
 
     def _step(self, model: Array, g: Tree, inverse_scales: Tree, radius: Array) -> Step:
-        inverse = _for_both_parts(inverse_scales, g, radius.dtype)
+        inverse = _flattened(inverse_scales, g, radius.dtype)
         n, model = len(inverse), model.astype(radius.dtype)
         columns, q = model[:n, :n].T * inverse[:, None], model[:n, n]
         # The residuals' part is taken at unit length, to keep its square in range.
@@ -173,8 +171,5 @@ class MatrixFree(_Marquardt):
         return Step(vectors.scale(length, y), length * (length * energy) / 2, None)
 
 
-def _for_both_parts(weights: Tree, like: Tree, dtype: jnp.dtype) -> Array:
-    def both(weight: Array, leaf: Array) -> Array:
-        return jax.lax.complex(weight, weight) if jnp.iscomplexobj(leaf) else weight
-
-    return vectors.to_real_vector(jax.tree.map(both, weights, like), dtype)
+def _flattened(weights: Tree, like: Tree, dtype: jnp.dtype) -> Array:
+    return vectors.to_real_vector(vectors.for_both_parts(weights, like), dtype)

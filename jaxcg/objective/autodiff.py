@@ -21,9 +21,9 @@ _WORK_AT_ONCE = 2**24
 _SATURATING = {"exp", "exp2", "expm1", "tanh", "logistic", "erf", "erfc", "igamma", "igammac"}
 _SATURATING |= {"pure_callback", "io_callback", "ffi_call", "pallas_call"}
 # Each can make autodiff's second derivative false, or not finite where the gradient is.
-_TREACHEROUS = {"stop_gradient", "custom_jvp_call", "custom_vjp_call", "custom_vmap_call"}
-_TREACHEROUS |= {"pow", "sqrt", "rsqrt", "cbrt", "abs", "asin", "acos", "acosh", "atan2"}
-_TREACHEROUS |= {"eig", "eigh", "svd", "qr", "while", "custom_linear_solve"}
+_UNRELIABLE = {"stop_gradient", "custom_jvp_call", "custom_vjp_call", "custom_vmap_call"}
+_UNRELIABLE |= {"pow", "sqrt", "rsqrt", "cbrt", "abs", "asin", "acos", "acosh", "atan2"}
+_UNRELIABLE |= {"eig", "eigh", "svd", "qr", "while", "custom_linear_solve"}
 
 
 @jax.tree_util.register_dataclass
@@ -32,7 +32,7 @@ class Curvature:
     """Of a function whose last argument is `x`, and whose second output is the uphill gradient."""
 
     product: Staged | None  # *arguments, v -> H v, unless JAX cannot differentiate the gradient
-    is_sure: bool = static(False)  # whether the products need no check against differences
+    is_reliable: bool = static(False)  # whether the products need no check against differences
     saturates: bool = static(True)  # if not, a gradient of exactly zero is the true one
 
     @classmethod
@@ -70,8 +70,8 @@ def _of_program(program: Keyed, constants: tuple[Any, ...], _x64: bool) -> Curva
         staged = stage(product, list(constants), arguments[:split], x, x)
     except (TypeError, ValueError, NotImplementedError, RuntimeError):
         staged = None
-    is_sure = staged is not None and _TREACHEROUS.isdisjoint(names)
-    return Curvature(staged, is_sure, not _SATURATING.isdisjoint(names))
+    is_reliable = staged is not None and _UNRELIABLE.isdisjoint(names)
+    return Curvature(staged, is_reliable, not _SATURATING.isdisjoint(names))
 
 
 def has_forward_mode(function: Staged) -> bool:

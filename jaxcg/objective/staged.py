@@ -75,7 +75,7 @@ class Objective:
             self.value_and_grad,
             self.value,
             curvature.product,
-            has_sure_products=curvature.is_sure,
+            has_reliable_products=curvature.is_reliable,
             saturates=curvature.saturates,
         )
 

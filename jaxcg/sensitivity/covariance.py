@@ -5,11 +5,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcg import _vectors as vectors
-from jaxcg._vectors import FULL_PRECISION, Tree
+from jaxcg._vectors import Tree
+from jaxcg._xla.products import matmul
 from jaxcg._xla.staging import call_compiled, holds_refs, without_numpy
 from jaxcg.linalg.cholesky import factorise, factorise_in_blocks
+from jaxcg.linalg.operators import SIGNIFICANT
 from jaxcg.sensitivity.hessian import Hessian
-from jaxcg.sensitivity.inverses import MOST_ROWS, SIGNIFICANT, free_variables
+from jaxcg.sensitivity.inverses import MOST_ROWS, free_variables
 from jaxcg.sensitivity.saddle_point import Jacobian
 
 MOST_CONSTRAINTS = 5000  # as for the variables
@@ -43,7 +45,7 @@ def _tangents(primals: tuple[Hessian, Array], tangents: tuple[Hessian, Array]) -
         return lax.map(product, inverse, batch_size=_ROWS_AT_ONCE)
 
     change = exactness * jax.jvp(products, primals[:1], tangents[:1])[1]
-    return (inverse, exactness), (-_multiply(change, inverse), jnp.zeros_like(exactness))
+    return (inverse, exactness), (-matmul(change, inverse), jnp.zeros_like(exactness))
 
 
 def _invert(hessian: Hessian, trusted: Array) -> tuple[Array, Array]:
@@ -64,12 +66,12 @@ def _invert(hessian: Hessian, trusted: Array) -> tuple[Array, Array]:
         factor = factorise_in_blocks(lambda v: operator(v, None).value, free, eps, at_once)
     weights = jnp.where(is_free, 1 / factor.pivots, 0)
     root = jnp.sqrt(weights)[:, None] * factor.rows
-    inverse = _multiply(root.T, root)
+    inverse = matmul(root.T, root)
     good = jnp.all(factor.positive | ~is_free) & (
         eps * jnp.sum(weights * factor.lengths) < _SINGULAR
     )
-    if not hessian.is_sure:
-        good &= _is_borne_out(hessian, inverse)
+    if not hessian.is_reliable:
+        good &= _agrees_with_differences(hessian, inverse)
     inverse = jnp.where(is_free[:, None] & is_free[None, :], jnp.where(good, inverse, jnp.nan), 0)
     return jnp.where(trusted, inverse, jnp.nan), jnp.where(is_exact, 1, jnp.nan).astype(dtype)
 
@@ -92,37 +94,30 @@ def _along_constraints(inverse: Array, jacobian: Jacobian, x: Tree) -> Array:
     side = pushed(inverse).astype(inverse.dtype) * roots.astype(inverse.dtype)
     schur = pushed(side.T).astype(inverse.dtype) * roots.astype(inverse.dtype)
     fixed, coarse = lax.stop_gradient(schur), vectors.epsilon(x) ** _DEPENDENT
-    factor = factorise_in_blocks(
-        lambda v: _multiply(fixed, v), jnp.ones_like(fixed[0]), coarse, None
-    )
+    factor = factorise_in_blocks(lambda v: matmul(fixed, v), jnp.ones_like(fixed[0]), coarse, None)
     weighted = jnp.where(factor.positive, 1 / factor.pivots, 0)[:, None] * factor.rows
-    pseudo = _multiply(factor.rows.T, weighted)
+    pseudo = matmul(factor.rows.T, weighted)
     # A step of Newton's iteration for the inverse, which also gives it its derivative.
-    pseudo = 2 * pseudo - _multiply(pseudo, _multiply(schur, pseudo))
-    reduced = inverse - _multiply(side, _multiply(pseudo, side.T))
-    is_fixed = jnp.abs(jnp.diagonal(reduced)) <= SIGNIFICANT * vectors.epsilon(x) * jnp.diagonal(
-        inverse
-    )
+    pseudo = 2 * pseudo - matmul(pseudo, matmul(schur, pseudo))
+    reduced = inverse - matmul(side, matmul(pseudo, side.T))
+    rounding = SIGNIFICANT * vectors.epsilon(x) * jnp.diagonal(inverse)
+    is_fixed = jnp.abs(jnp.diagonal(reduced)) <= rounding
     return jnp.where(is_fixed[:, None] | is_fixed[None], 0, reduced)
 
 
-def _is_borne_out(hessian: Hessian, inverse: Array) -> Array:
+def _agrees_with_differences(hessian: Hessian, inverse: Array) -> Array:
     """A variance is the curvature along its own column, so the two have the same error."""
     variances, n = jnp.diagonal(inverse), len(inverse)
     scales = lax.rsqrt(jnp.where(variances == 0, jnp.inf, variances))
 
     def along(group: Array) -> Array:
         b = jnp.where(jnp.arange(n) % _MOST_COMPARED == group, scales, 0)
-        v = _multiply(inverse, b)
+        v = matmul(inverse, b)
 
         def curvature(s: Tree) -> Array:
-            return _multiply(vectors.to_real_vector(s, b.dtype), b) ** 2 / _multiply(v, b)
+            return matmul(vectors.to_real_vector(s, b.dtype), b) ** 2 / matmul(v, b)
 
         like = jax.tree.map(vectors.widen, hessian.x)
-        return hessian.is_borne_out(vectors.from_real_vector(v, like), curvature)
+        return hessian.agrees_with_differences(vectors.from_real_vector(v, like), curvature)
 
     return jnp.all(lax.map(along, jnp.arange(min(n, _MOST_COMPARED))))
-
-
-def _multiply(a: Array, b: Array) -> Array:
-    return jnp.matmul(a, b, precision=FULL_PRECISION)

@@ -40,9 +40,8 @@ def derivative(function: Operator, at: Tree, dot: Tree) -> Tree:
         return vectors.norm(jax.tree.map(lambda d, s: abs(d) / s, dot, sizes), jnp.inf, dtype)
 
     # An input that is near zero is no guide to its own size, so a second series takes it for 1.
-    shares = (_FIRST * _SHRINK ** -np.arange(np.log(eps / _FIRST) // -np.log(_SHRINK))).astype(
-        dtype
-    )
+    count = np.log(_FIRST / eps) // np.log(_SHRINK)
+    shares = (_FIRST * _SHRINK ** -np.arange(count)).astype(dtype)
     steps = jnp.concatenate([shares / reach(0), shares / reach(1)])
 
     def take(old: _Search) -> _Search:

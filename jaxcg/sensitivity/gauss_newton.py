@@ -3,7 +3,8 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcg._vectors import FULL_PRECISION, Operator
+from jaxcg._vectors import Operator
+from jaxcg._xla.products import matmul
 from jaxcg.linalg.cholesky import factorise, factorise_in_blocks
 from jaxcg.linalg.operators import NULL_MARGIN, Product
 from jaxcg.sensitivity.inverses import MOST_ROWS
@@ -30,10 +31,10 @@ def inverse(times: Operator, is_free: Array, eps: float, dtype: jnp.dtype) -> Ar
         least = (_RESOLVED * eps) ** 0.5
         factor = factorise_in_blocks(fixed, free, least / NULL_MARGIN, None)
     root = jnp.where(factor.positive, lax.rsqrt(factor.pivots), 0)[:, None] * factor.rows
-    found = _multiply(root.T, root)
+    found = matmul(root.T, root)
     # This term is zero, and gives the inverse its derivative.
     products = lax.map(times, found)
-    found -= _multiply(products - lax.stop_gradient(products), found)
+    found -= matmul(products - lax.stop_gradient(products), found)
 
     is_null = is_free & ~factor.positive
     shares = jnp.square(factor.rows) * factor.diagonal[None] > least * factor.lengths[:, None]
@@ -41,7 +42,3 @@ def inverse(times: Operator, is_free: Array, eps: float, dtype: jnp.dtype) -> Ar
     lost = jnp.where(jnp.eye(n, dtype=bool), jnp.inf, jnp.nan).astype(dtype)
     found = jnp.where(is_lost[:, None] | is_lost[None], lost, found)
     return jnp.where(is_free[:, None] & is_free[None], found, 0)
-
-
-def _multiply(a: Array, b: Array) -> Array:
-    return jnp.matmul(a, b, precision=FULL_PRECISION)

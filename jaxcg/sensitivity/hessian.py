@@ -36,23 +36,21 @@ class Hessian:
     value: Array
     g: Tree
     across: Tree | None  # the curvature that stands in across any manifolds
-    is_sure: bool = static()  # whether the products are autodiff's, and cannot be false
+    is_reliable: bool = static()  # whether the products are autodiff's, and cannot be false
 
     @classmethod
     def of(cls, function: Staged, method: Method, x: Tree, value: Array, g: Tree) -> "Hessian":
         space, curvature = method.space, Curvature.of(function)
         given = method.directions.metric.at(x).users_preconditioner
         hessian = cls(
-            function, curvature.product, given, space, x, value, g, None, curvature.is_sure
+            function, curvature.product, given, space, x, value, g, None, curvature.is_reliable
         )
         if not isinstance(space, Curved):
             return hessian
         # Each leaf's own typical curvature spoils no condition number.
-        means, random, fixed = (
-            space.geometry.leaf_means,
-            vectors.scattered(x, 0),
-            lax.stop_gradient(hessian),
-        )
+        means = space.geometry.leaf_means
+        random = vectors.scattered(x, 0)
+        fixed = lax.stop_gradient(hessian)
         across = means(fixed.operator()(vectors.product(means(random), random), None).value)
         return dataclasses.replace(hessian, across=lax.stop_gradient(across))
 
@@ -69,7 +67,7 @@ class Hessian:
         """Autodiff's products if there are any, or only while they will do if it `falls_back`."""
         at, zero = self._point(falls_back), jnp.zeros((), vectors.scalar_dtype(self.x))
         measured = noise.Noise(zero, zero, zero)
-        if self.product is None or not at.problem.has_sure_products:
+        if self.product is None or not at.problem.has_reliable_products:
             measured, _ = noise.measure(at, no_usage())
         whole, _ = operator_at(at, measured, no_usage())
 
@@ -98,7 +96,7 @@ class Hessian:
         value, g = self.function(x)[:2]
         return dataclasses.replace(self, x=x, value=value, g=g)
 
-    def is_borne_out(self, v: Tree, curvature: Callable[[Tree], Array]) -> Array:
+    def agrees_with_differences(self, v: Tree, curvature: Callable[[Tree], Array]) -> Array:
         """Whether the gradient changes over steps `s` along `v` as `curvature(s) = sᵀHs` says.
 
         The steps shrink until two in a row agree.
@@ -131,7 +129,7 @@ class Hessian:
             product=self.product,
             precision=vectors.coarsest_dtype((self.x, self.value)),
             space=self.space,
-            has_sure_products=self.is_sure or not falls_back,
+            has_reliable_products=self.is_reliable or not falls_back,
         )
         value = self.value.astype(vectors.scalar_dtype((self.value, self.x)))
         return Point.of(problem, Allowance(), self.x, value, self.g)

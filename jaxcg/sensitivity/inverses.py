@@ -16,7 +16,7 @@ from jaxcg.certify.quadratic import MOST_FACTORISED
 from jaxcg.linalg.cg import Progress, conjugate_gradients, normalised
 from jaxcg.linalg.cholesky import factorise, factorise_in_blocks
 from jaxcg.linalg.equilibration import equilibrate, extremes, reciprocal
-from jaxcg.linalg.operators import NULL_MARGIN, LinearOperator, Product
+from jaxcg.linalg.operators import NULL_MARGIN, SIGNIFICANT, LinearOperator, Product
 from jaxcg.sensitivity.hessian import Hessian
 
 # Up to this many variables a factorisation takes over where CG fails. Its n² numbers are set aside
@@ -24,7 +24,6 @@ from jaxcg.sensitivity.hessian import Hessian
 MOST_ROWS = 200
 _MOST_REUSED = 3000  # under constraints, whose stiff penalties CG cannot cope with
 _CG_ROUNDING = 2  # times ε: CG's directions come less near to a null vector than a factor's rows
-SIGNIFICANT = 64  # times ε: a scaled curvature below this gives no solution that is good to 1%
 
 
 class Step(NamedTuple):
@@ -43,9 +42,8 @@ class Inverse(NamedTuple):
 def inverse_of(hessian: Hessian, operator: LinearOperator, is_reused: bool) -> Inverse:
     """CG is the quicker for a middling number of variables, unless the inverse `is_reused`."""
     n = vectors.real_size(hessian.x)
-    if not 0 < n <= (_MOST_REUSED if is_reused else MOST_ROWS) or any(
-        map(is_split, jax.tree.leaves(hessian.x))
-    ):
+    is_sharded = any(map(is_split, jax.tree.leaves(hessian.x)))
+    if is_sharded or not 0 < n <= (_MOST_REUSED if is_reused else MOST_ROWS):
         return _by_cg(hessian, operator, most_steps=min(100 + 20 * n, 100_000))
     if n <= MOST_FACTORISED or is_reused:
         return _by_factorising(hessian, operator)

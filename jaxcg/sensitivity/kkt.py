@@ -76,7 +76,8 @@ def _tangents(run: Callable[..., Any], approximate: bool, primals: Any, tangents
     # The free variables leave the value unchanged to first order, so it needs no linear solve.
     value_dot, (g_dot, r_dot), direct = push(theta_dot, carried)
     b = space.tangent(x, jax.tree.map(jnp.negative, g_dot))
-    if not hessian.is_sure:  # a false Hessian's NaN is to reach inputs that autodiff sees no use of
+    if not hessian.is_reliable:
+        # If the Hessian proves false, its NaN must also reach inputs that autodiff sees no use of.
         nothing = 0 * sum(jnp.sum(t).real.astype(jnp.float32) for t in theta_dot.values())
         b = jax.tree.map(lambda leaf: leaf + jnp.asarray(nothing).astype(leaf.dtype), b)
     v, multipliers_dot = saddle_point.solve(hessian, jacobian, (b, r_dot), trusted, approximate)

@@ -16,8 +16,9 @@ from jaxcg._control import rarely, repeat, select, vary, varying_axes
 from jaxcg._vectors import Operator, Tree
 from jaxcg.linalg.cg import normalised
 from jaxcg.linalg.equilibration import extremes, reciprocal
+from jaxcg.linalg.operators import SIGNIFICANT
 from jaxcg.sensitivity.hessian import Hessian
-from jaxcg.sensitivity.inverses import SIGNIFICANT, Inverse, Step
+from jaxcg.sensitivity.inverses import Inverse, Step
 
 FULL_REDUCTION = 1e-12  # of the residual in a first solve, or ε if that is larger
 _TOLERANCE = 7e-3  # of the estimated error; on random systems the true one is then under 2%
@@ -31,7 +32,7 @@ _GRADIENTS_AWAY = 10
 
 class _Refinement(NamedTuple):
     x: Tree
-    doubt: Tree  # the residual, and the rounding that it may hide
+    uncertainty: Tree  # the residual, and the rounding that it may hide
     residual: Array  # its scaled length; infinite if it is not zero in a row of zeros
     correction: Step  # the last, which is the estimate of the error
     is_small: Array
@@ -61,8 +62,8 @@ def solve(hessian: Hessian, times: Operator, inverse: Inverse, b: Tree) -> tuple
         return (curvature <= _SCATTER * scatter) & is_noise & is_slight
 
     accurate = rarely(is_singular | ~end.is_small, is_symmetry, jnp.isfinite(end.residual))
-    if not hessian.is_sure:
-        accurate &= _is_borne_out(hessian, times, units, end.x)
+    if not hessian.is_reliable:
+        accurate &= _agrees_with_differences(hessian, times, units, end.x)
     return end.x, select(end.is_small, error, optax.tree.zeros_like(error)), accurate
 
 
@@ -75,7 +76,7 @@ def _refine(times: Operator, inverse: Inverse, b: Tree, eps: float) -> _Refineme
         is_first, size = old.solves == 0, _length(weights, old.x)
         # Rounding is spread over all directions, so a correction must resolve each one's share.
         share = _CORRECTION_REDUCTION / max(vectors.size(b), 1) ** 0.5
-        step = inverse.apply(old.doubt, jnp.where(is_first, max(eps, FULL_REDUCTION), share))
+        step = inverse.apply(old.uncertainty, jnp.where(is_first, max(eps, FULL_REDUCTION), share))
         is_small = _length(weights, step.x) <= tolerance(eps) * size
 
         def unsettled(error: Array, x: Array) -> Array:
@@ -87,12 +88,12 @@ def _refine(times: Operator, inverse: Inverse, b: Tree, eps: float) -> _Refineme
         mends = is_small & (vectors.total(unsettled, step.x, old.x, dtype=dtype) > 0)
         is_open = is_first | (mends & inverse.is_iterative & (old.solves + 1 < _MOST_SOLVES))
         x = select(is_open, optax.tree.add(old.x, step.x), old.x)
-        return _Refinement(x, *doubt_about(x), step, is_small, old.solves + 1, is_open)
+        return _Refinement(x, *uncertainty_of(x), step, is_small, old.solves + 1, is_open)
 
     def rounding(b: Array, x: Array, weight: Array, sign: Array) -> Array:
         return vectors.times(jnp.abs(b) + weight * (weight * jnp.abs(x)), sign)
 
-    def doubt_about(x: Tree) -> tuple[Tree, Array]:
+    def uncertainty_of(x: Tree) -> tuple[Tree, Array]:
         r = vectors.difference(b, times(x))
         # With the residual's own sign, so that the two cannot cancel along the softest direction.
         sign = vectors.dot(vectors.product(units, r), inverse.signs, dtype)
@@ -132,7 +133,7 @@ def _sample(hessian: Hessian, units: Tree, v: Tree) -> tuple[Array, Array, Array
     return jnp.abs(curvatures[0]), scatter, jnp.max(sizes)
 
 
-def _is_borne_out(hessian: Hessian, times: Operator, units: Tree, x: Tree) -> Array:
+def _agrees_with_differences(hessian: Hessian, times: Operator, units: Tree, x: Tree) -> Array:
     """Along `x`, where an error matters most, and at random, since a false `x` may be zero."""
     dtype = vectors.scalar_dtype(x)
     x = vectors.product(units, normalised(vectors.product(reciprocal(units), x))[0])
@@ -140,7 +141,7 @@ def _is_borne_out(hessian: Hessian, times: Operator, units: Tree, x: Tree) -> Ar
 
     def along(is_random: Array) -> Array:
         v = select(is_random, random, x)
-        return hessian.is_borne_out(v, lambda s: vectors.dot(s, times(s), dtype))
+        return hessian.agrees_with_differences(v, lambda s: vectors.dot(s, times(s), dtype))
 
     return jnp.all(lax.map(along, vary(jnp.array([False, True]), varying_axes(x))))
 

@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from jaxcg import _vectors as vectors
 from jaxcg._vectors import Operator, Tree
+from jaxcg._xla.products import matmul
 from jaxcg.sensitivity.differences import derivative
 
 _COLUMNS_AT_ONCE = 32
@@ -78,13 +79,9 @@ def _with_transpose(linear: Operator, v: Tree, at_once: int | None) -> Tree:
         return vectors.to_real_vector(linear(unit), dtype)
 
     def by_columns(v: Tree) -> Tree:
-        flat, columns = (
-            vectors.to_real_vector(v, dtype),
-            lax.map(column, jnp.arange(n), batch_size=at_once),
-        )
-        return vectors.from_real_vector(
-            jnp.matmul(flat, columns, precision=vectors.FULL_PRECISION), zero_out
-        )
+        flat = vectors.to_real_vector(v, dtype)
+        columns = lax.map(column, jnp.arange(n), batch_size=at_once)
+        return vectors.from_real_vector(matmul(flat, columns), zero_out)
 
     # A linear solve is JAX's one way to give a map its own transpose under vmap. Solving
     # (v, w − L v) = (v, 0) gives w = L v, and the columns are taken only if it is transposed.

@@ -98,7 +98,7 @@ def aim(policy: Policy, decision: Decision, new: DirectionSummary) -> Control:
     step = first_trial(policy.line_search.first_trial, new.line, decision.last)
     step = jnp.where(control.is_in(Phase.SEARCH), step, control.search.step)
     aimed = control._replace(search=searches.aimed(control.search, new.line.slope, step))
-    aimed = policy.interpolation.doubted(aimed, decision.error, new.gg, decision.direction.gg)
+    aimed = policy.interpolation.rechecked(aimed, decision.error, new.gg, decision.direction.gg)
     return select(decision.moves, aimed, control)
 
 
@@ -131,10 +131,10 @@ def _arrive(policy: Policy, control: Control, jump: Jump) -> Control:
     records = progress.after_move(
         control, trial, policy.n, policy.precision, policy.termination.pace
     )
-    verdict = policy.termination.at_iterate(control, trial, policy.n, records)
-    status = progress.status(control, trial, policy.n, records, verdict.status)
+    assessment = policy.termination.at_iterate(control, trial, policy.n, records)
+    status = progress.status(control, trial, policy.n, records, assessment.status)
     ends = status != int(Status.RUNNING)
-    certifies = verdict.certifies & ~ends
+    certifies = assessment.certifies & ~ends
     # An interpolated point is evaluated before anything is concluded from it.
     doubtful = interpolated & (certifies | ends)
 
@@ -147,7 +147,7 @@ def _arrive(policy: Policy, control: Control, jump: Jump) -> Control:
         after_certifier=jnp.asarray(False),
         progress=records,
         estimate=jump.estimate,
-        test=verdict.test,
+        test=assessment.test,
     )
     zero = jnp.zeros_like(highest)
     search = progress.new_search(policy.precision, control, trial.slope, zero, highest)

@@ -72,7 +72,7 @@ class Interpolation:
         """The same for the trial's gradient and its differences from the iterate."""
         return g, s, y
 
-    def doubted(self, control: Control, error: Array, gg: Array, g0g0: Array) -> Control:
+    def rechecked(self, control: Control, error: Array, gg: Array, g0g0: Array) -> Control:
         """`control`, asking for the new iterate to be evaluated if its gradient is unsafe."""
         return control
 
@@ -145,7 +145,7 @@ class OnQuadratics(Interpolation):
     def stretched(self, ratio: Array, g: Tree, s: Tree, y: Tree) -> tuple[Tree, Tree, Tree]:
         return vectors.combine(1, g, ratio - 1, y), vectors.scale(ratio, s), vectors.scale(ratio, y)
 
-    def doubted(self, control: Control, error: Array, gg: Array, g0g0: Array) -> Control:
+    def rechecked(self, control: Control, error: Array, gg: Array, g0g0: Array) -> Control:
         # A gradient that has cancelled is mostly error, more so across the line.
         least = jnp.maximum(_ERROR_MARGIN * error, self._least_share)
         return select(control.interpolated & (gg < least**2 * g0g0), control.asking_for(0), control)

@@ -76,7 +76,7 @@ class Report:
     # The gradient's norm, the predicted decrease, the noise, the `Cause` and the metric's extent.
     # None is static, so that results of different methods still have one structure.
     figures: Array
-    loose: list[Array]  # for the solver's arrays, the variables that the value does not fix
+    undetermined: list[Array]  # for the solver's arrays, the variables that the value does not fix
     groups: tuple[tuple[packing.Slot, ...], ...] = static(())  # the leaves of `x` in each
 
 
@@ -93,18 +93,20 @@ def describe(
     status, success, report = np.asarray(status), np.ravel(success), jax.device_get(report)
     lanes = status.size
     figures = np.zeros((lanes, 5)) if report is None else np.reshape(report.figures, (lanes, 5))
-    loose = {} if report is None else _loose_leaves(x, report, lanes)
-    has_loose = np.zeros(lanes, bool)
-    for marks in loose.values():
-        has_loose |= marks.reshape(lanes, -1).any(axis=1)
+    undetermined = {} if report is None else _undetermined_leaves(x, report, lanes)
+    has_undetermined = np.zeros(lanes, bool)
+    for marks in undetermined.values():
+        has_undetermined |= marks.reshape(lanes, -1).any(axis=1)
 
     groups = collections.defaultdict(list)
     for lane, code in enumerate(status.flat):
         cause = Cause.UNKNOWN if success[lane] else Cause(int(figures[lane, 3]))
-        groups[Status(int(code)), cause, bool(success[lane]), has_loose[lane]].append(lane)
+        groups[Status(int(code)), cause, bool(success[lane]), has_undetermined[lane]].append(lane)
 
     def paragraph(code: Status, cause: Cause, succeeded: bool, own: list[int]) -> str:
-        names = _names({path: np.asarray(marks[own].any(axis=0)) for path, marks in loose.items()})
+        names = _names(
+            {path: np.asarray(marks[own].any(axis=0)) for path, marks in undetermined.items()}
+        )
         headline, *advice = _sentences(code, cause, succeeded, names, precision)
         if code == Status.LINE_SEARCH_FAILED and cause not in (Cause.EDGE, Cause.PLATEAU):
             advice += _suspect(x, g, lanes, own[0])
@@ -181,10 +183,10 @@ def _figures(figures: np.ndarray, batch: bool) -> str:
     return ("At most: g" if batch else "G") + text
 
 
-def _loose_leaves(x: Tree, report: Report, lanes: int) -> dict[str, np.ndarray]:
+def _undetermined_leaves(x: Tree, report: Report, lanes: int) -> dict[str, np.ndarray]:
     """By the path of each leaf that has any, its marks in each lane."""
     found = {}
-    for group, marks in zip(report.groups, report.loose, strict=False):
+    for group, marks in zip(report.groups, report.undetermined, strict=False):
         if marks.any():
             paths = [path for path, _ in jax.tree.leaves_with_path(x)]
             ends = packing.ends(tuple(slot.shape for slot in group))

@@ -10,7 +10,8 @@ import numpy as np
 from jax import Array
 
 from jaxcg import _vectors as vectors
-from jaxcg._vectors import FULL_PRECISION, Tree
+from jaxcg._vectors import Tree
+from jaxcg._xla.products import matmul
 
 
 class Row(NamedTuple):
@@ -59,7 +60,7 @@ def delta_method(function: Callable[[Tree], Tree], x: Tree, jac: Tree, cov: Arra
 
     def error(slopes: Array) -> Array:
         slopes = slopes.astype(cov.dtype)
-        variance = jnp.sum(jnp.matmul(slopes, known, precision=FULL_PRECISION) * slopes, axis=-1)
+        variance = jnp.sum(matmul(slopes, known) * slopes, axis=-1)
         # A parameter with no finite error spoils only the functions that depend on it.
         lost = jnp.broadcast_to(jnp.where(is_known, 0, jnp.diagonal(cov)), slopes.shape)
         return root(variance + jnp.sum(jnp.where(slopes == 0, 0, lost), axis=-1))

@@ -20,7 +20,7 @@ class Trial(NamedTuple):
     g_sum: Array  # Σ|g|; not finite if any entry of the gradient is not
     x_sum: Array  # Σ|x|
     excess: Array  # positive if the gradient's norm is above the threshold
-    shed: Array  # positive if the path has passed a breakpoint
+    cut_off: Array  # how much of the direction the breakpoints on the way have removed
     nearness: Array  # the path is straight for a further step of at least `nearness**-0.5`
     has_gradient: Array | bool
     stride: Array | None = None  # for `xtol`: the largest move from the iterate, over 1 + |x|
@@ -37,7 +37,7 @@ class Trial(NamedTuple):
 
     @property
     def is_past_breakpoint(self) -> Array:
-        return self.shed > 0
+        return self.cut_off > 0
 
 
 def measure(
@@ -65,7 +65,7 @@ def measure(
         g_sum=g_sum,
         x_sum=x_sum,
         excess=excess if norm == jnp.inf else excess - 1,
-        shed=zero if passed is None else breakpoints[0],
+        cut_off=zero if passed is None else breakpoints[0],
         nearness=nearness if space.is_straight else zero + jnp.inf,
         has_gradient=at.has_gradient,
     )

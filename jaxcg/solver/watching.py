@@ -29,7 +29,7 @@ class Report(NamedTuple):
     is_new: Array  # whether this is the time to show an iterate
     gradient_norm: Array
     threshold: Array
-    heeded: Array  # false once the watcher has asked to stop
+    is_watching: Array  # false once the watcher has asked to stop
 
 
 class Watcher(Protocol):
@@ -129,7 +129,7 @@ def _report(
     seen: Evaluation,
     inspected: Array,
     is_new: Array,
-    heeded: Array,
+    is_watching: Array,
 ) -> Report:
     known = state.control.value, state.g, state.aux
     value, g, aux = select(inspected, like((seen.value, seen.g, seen.aux), known), known)
@@ -137,7 +137,7 @@ def _report(
     norm = step.gradient_norm(problem.method, state.x, g)
     threshold = problem.method.policy.termination.threshold(state.control.test)
     result = dataclasses.replace(loop.result(problem, shown), _report=None)
-    return Report(result, is_new & heeded, norm, threshold, heeded)
+    return Report(result, is_new & is_watching, norm, threshold, is_watching)
 
 
 def _stopped(control: Control) -> Control:

@@ -75,7 +75,7 @@ class Space(abc.ABC):
         return hv
 
     def breakpoints_passed(self, x: Tree, d: Tree) -> Tree | None:
-        """The part of `d` that the path has shed on its way to `x`; `None` if paths are smooth."""
+        """The part of `d` that breakpoints removed on the way to `x`; `None` for smooth paths."""
         return None
 
     def breakpoints_ahead(self, x: Tree, d: Tree) -> Tree | None:

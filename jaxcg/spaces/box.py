@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcg import _vectors as vectors
+from jaxcg._checks import leave_room
 from jaxcg._vectors import Tree
 from jaxcg._xla import buffers
 from jaxcg.spaces.base import Space
@@ -76,11 +77,9 @@ class Box(Space):
         return jax.tree.map(entries, x, g, self.is_free(x, g), self.lower, dot.lower, dot.upper)
 
     def is_valid(self) -> Array:
-        def ordered(lower: Array, upper: Array) -> Array:
-            return jnp.all((lower <= upper) & (lower < jnp.inf) & (upper > -jnp.inf))
-
         sides = buffers.opaque((self.lower, self.upper))
-        return jax.tree.reduce(jnp.logical_and, jax.tree.map(ordered, *sides))
+        by_leaf = jax.tree.map(lambda *ends: jnp.all(leave_room(*ends)), *sides)
+        return jax.tree.reduce(jnp.logical_and, by_leaf)
 
     def is_free(self, x: Tree, g: Tree) -> Tree:
         """For each variable, whether it can move against `g`."""

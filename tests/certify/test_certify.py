@@ -32,7 +32,7 @@ def on_a_quartic(h, units, centre, x, exact):
         z = x / units - centre
         return 1 + z @ h @ z / 2 + (z @ z) ** 2
 
-    return finding(fun, x, exact, has_sure_products=True)
+    return finding(fun, x, exact, has_reliable_products=True)
 
 
 def draw(seed, n, least):
@@ -69,7 +69,7 @@ def test_where_the_curvature_is_zero(n):
             flat = cubic * x[0] ** 3 + quartic * x[0] ** 4 + bump * jnp.exp(-(x[0] ** 2))
             return 1 + jnp.sum((x[1:] - 1) ** 2) + flat
 
-        return finding(fun, jnp.ones(n).at[0].set(x0), has_sure_products=True)
+        return finding(fun, jnp.ones(n).at[0].set(x0), has_reliable_products=True)
 
     assert at(0.0, 1.0, 0.0, 0.0).summary.verdict == Verdict.MINIMUM
     assert at(1.0, 0.0, 0.0, 0.0).summary.verdict == Verdict.LOWER  # an inflection
@@ -100,7 +100,9 @@ def test_within_bounds_the_decrement_is_that_of_the_box():
     @jax.vmap
     def summary(a, b, x):
         box = Box(jnp.zeros(()), jnp.full((), jnp.inf))
-        return finding(lambda x: jnp.sum((a @ x - b) ** 2), x, space=box, has_sure_products=True)[0]
+        return finding(
+            lambda x: jnp.sum((a @ x - b) ** 2), x, space=box, has_reliable_products=True
+        )[0]
 
     best = np.array([scipy.optimize.nnls(*pair)[0] for pair in zip(a, b, strict=True)])
     assert np.all(summary(a, b, best).verdict == Verdict.MINIMUM)
@@ -125,7 +127,21 @@ def test_a_large_batch_of_factorisations():
     signs = np.random.default_rng(0).choice([-1.0, 1.0], (20_000, 3), p=[0.1, 0.9])
 
     def verdict(signs):
-        return finding(lambda x: 1 + signs @ x**2, jnp.zeros(3), has_sure_products=True)[0].verdict
+        return finding(lambda x: 1 + signs @ x**2, jnp.zeros(3), has_reliable_products=True)[
+            0
+        ].verdict
 
     expected = np.where((signs > 0).all(axis=1), Verdict.MINIMUM, Verdict.LOWER)
     assert np.array_equal(jax.jit(jax.vmap(verdict))(signs), expected)
+
+
+def test_a_preconditioner_that_is_worse_than_none_changes_nothing():
+    h, _, _, x = draw(0, 100, 1)
+    found = finding(
+        lambda x: 1 + x @ h @ x / 2,
+        jnp.asarray(x),
+        allowance=Allowance(products=200),
+        preconditioner=lambda r: np.geomspace(1e-9, 1e9, 100) * r,
+        has_reliable_products=True,
+    )
+    assert found.summary.decrement == pytest.approx(x @ h @ x / 2, rel=0.1)

@@ -99,6 +99,17 @@ def test_a_parameter_that_the_data_do_not_determine():
     assert str(res).count("not determined") == 2
 
 
+def test_many_parameters_of_which_some_are_redundant():
+    rng = np.random.default_rng(0)
+    a = rng.normal(size=(60, 15))
+    y = np.tanh(a @ rng.normal(size=15) / 6) + 0.05 * rng.normal(size=60)
+    more = np.c_[a, a[:, 0] + a[:, 1]] * 10 ** rng.uniform(-3, 3, 16)
+    res = jaxcg.least_squares(lambda p: jnp.tanh(more @ p) - y, np.zeros(16), hess_inv=True)
+    best = scipy.optimize.least_squares(lambda p: np.tanh(a @ p) - y, np.zeros(15), ftol=1e-14)
+    assert res.success and res.fun == pytest.approx(best.cost, rel=1e-9)
+    assert np.flatnonzero(np.isinf(res.stderr)).tolist() == [0, 1, 15]
+
+
 def test_large_residuals_at_the_minimum():
     """Brown and Dennis's function, on which Gauss-Newton steps diverge."""
     t = np.arange(1, 21) / 5

@@ -123,6 +123,9 @@ def check(options, res):
 
 def test_every_option_is_tried():
     assert {"fun", *NAMES} == set(inspect.signature(Options).parameters)
+    shown = inspect.signature(jaxcg.minimize).parameters
+    assert all(shown[name].default == getattr(Options, name) for name in NAMES)
+    assert shown.keys() == {"fun", "x0", "args", *NAMES}
 
 
 @pytest.mark.parametrize("chosen", list(covering()))

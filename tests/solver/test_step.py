@@ -16,7 +16,7 @@ from jaxcg.frontends.inputs.variables import read_start
 from jaxcg.metrics import Metric
 from jaxcg.objective.staged import Evaluation
 from jaxcg.solver import loop, step
-from jaxcg.solver.termination.base import Termination, Verdict
+from jaxcg.solver.termination.base import Assessment, Termination
 from jaxcg.spaces import Space
 from tests.functions import random_spd
 
@@ -113,7 +113,7 @@ class Target(Termination):
 
     def at_iterate(self, control, trial, n, progress):
         status = jnp.where(trial.value <= self.value, int(Status.CONVERGED), control.status)
-        return Verdict(control.test, status, certifies=jnp.asarray(False))
+        return Assessment(control.test, status, certifies=jnp.asarray(False))
 
 
 def test_a_new_termination_test():

@@ -62,10 +62,8 @@ def _filter_channel(noisy: np.ndarray, widest: int) -> np.ndarray:
         # sorting, which in a white sky would go on to the widest window at every pixel.
         black, white = (2 * _count(s, top, left, width) > width**2 for s in sums.values())
         median, settled = np.where(white, WHITE, 0), np.zeros(len(i), bool)
-        mixed, windows = (
-            np.flatnonzero(~black & ~white),
-            sliding_window_view(padded, (width, width)),
-        )
+        mixed = np.flatnonzero(~black & ~white)
+        windows = sliding_window_view(padded, (width, width))
         for part in np.array_split(mixed, 1 + len(mixed) * width**2 // _GATHERED):
             levels = np.sort(windows[top[part], left[part]].reshape(-1, width**2))
             median[part] = middle = levels[:, width**2 // 2]

@@ -21,7 +21,7 @@ _DECAY = 0.01  # of the objective's unit from one to the next; its slope may van
 _STALLED, _MOST_STALLS = 0.9, 2  # of the error; and how many in a row may be cut short
 _STRAYED = 2.0  # times a constraint's scale
 _NOISY = 30.0  # times the tolerance, for an error that no longer falls
-_DWARFS = -0.4  # a power of ε: how much stronger than the objective the constraints must pull
+_DOMINANT = -0.4  # a power of ε: how much stronger than the objective the constraints must pull
 _CANCELS = 0.01  # of that pull, if the constraints pull against one another
 _MOST_RETREATS, _MOST_OUTER_ITERATIONS = 6, 100
 
@@ -100,15 +100,15 @@ def conclude(constraints: Constraints, this: Subproblem, end: End) -> Outcome:
     ended = is_solved(end.status) | unbounded | (end.status == int(Status.LINE_SEARCH_FAILED))
 
     # Under a stiff penalty, rounding can hide the objective from the solver's own test.
-    dwarfs = epsilon(precision) ** _DWARFS
+    dominant = epsilon(precision) ** _DOMINANT
     flat = end.slope <= tolerances(precision).gradient ** 0.5 * this.unit
     # A penalty is also too stiff if its scale was measured where its constraint had no slope.
-    is_stiff = (this.weights > dwarfs) | (this.dual.penalties > dwarfs * onward.dual.penalties)
-    blinded = met & ended & ~flat & jnp.any(is_stiff)
+    is_stiff = (this.weights > dominant) | (this.dual.penalties > dominant * onward.dual.penalties)
+    hides_objective = met & ended & ~flat & jnp.any(is_stiff)
     # Multipliers that dwarf the objective, and yet balance, show that the violation is least here.
     pull = jnp.max(jnp.abs(multipliers) * scales.constraints, initial=0)
     hopeless = (
-        ended & ~met & (onward.stalls > _MOST_STALLS) & (pull > dwarfs * scales.objective_sum)
+        ended & ~met & (onward.stalls > _MOST_STALLS) & (pull > dominant * scales.objective_sum)
     )
     infeasible = hopeless & (end.slope <= _CANCELS * pull) & ~end.was_feasible
 
@@ -119,13 +119,13 @@ def conclude(constraints: Constraints, this: Subproblem, end: End) -> Outcome:
     status = first(
         (~ended & (end.status != int(Status.RUNNING)), end.status),
         ((this.number == 0) | retreats, Status.RUNNING),
-        ((met & ended & ~blinded) | unbounded, end.status),
+        ((met & ended & ~hides_objective) | unbounded, end.status),
         (infeasible, Status.INFEASIBLE),
         (hopeless | (this.number >= _MOST_OUTER_ITERATIONS), Status.LINE_SEARCH_FAILED),
         default=jnp.int32(Status.RUNNING),
     )
     goes_on = status == int(Status.RUNNING)
-    following = select(blinded, _softened(onward, dwarfs), onward)
+    following = select(hides_objective, _softened(onward, dominant), onward)
     following = select(goes_on, select(retreats, _again(this), following), this)
     return Outcome(following, status, (retreats & goes_on) | hopeless)
 

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcg._control import repeat
-from jaxcg._vectors import FULL_PRECISION
+from jaxcg._xla.products import matmul
 from jaxcg.linalg import dense
 
 # Powers of ε:
@@ -63,7 +63,7 @@ def solve(
         delta = state[0]
         top, side, dual_shift, columns, _ = equilibrated(delta)
         weighted = side / (dual_shift + eps**-_STIFF)[:, None]
-        condensed = top + jnp.matmul(side.T, weighted, precision=FULL_PRECISION)
+        condensed = top + matmul(side.T, weighted)
         step = columns * dense.solve_definite(condensed, columns[:, None] * a[:, :1])[:, 0]
         will_do = jnp.all(jnp.abs(step) <= longest) | ~(delta < eps**-2)
         factor = jnp.where(last > 0, _INCREASE, _FIRST_INCREASE).astype(a.dtype)
@@ -103,7 +103,7 @@ def inverse(hessian: Array, jacobian: Array, penalties: Array, is_free: Array) -
 
 
 def _condensed(hessian: Array, jacobian: Array, penalties: Array, is_free: Array) -> Array:
-    whole = hessian + jnp.matmul(jacobian.T * penalties[None], jacobian, precision=FULL_PRECISION)
+    whole = hessian + matmul(jacobian.T * penalties[None], jacobian)
     return jnp.where(
         is_free[:, None] & is_free[None], whole, jnp.eye(len(whole), dtype=whole.dtype)
     )

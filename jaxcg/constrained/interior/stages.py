@@ -112,10 +112,8 @@ def _modelled(here: Here, x: Tree, this: Interior) -> tuple[Interior, Model]:
     units = Units.of(weight * hessian, jacobian, g, distances, flat, widths)
 
     terms, peaks = matvec(jnp.abs(jacobian), jnp.abs(flat)), this.records.scales
-    rounding, peaks = (
-        _ROUNDINGS * here.eps * (terms + jnp.abs(c)),
-        jnp.maximum(peaks, units.constraints),
-    )
+    rounding = _ROUNDINGS * here.eps * (terms + jnp.abs(c))
+    peaks = jnp.maximum(peaks, units.constraints)
     # As for the gradient, the tolerance is both relative and absolute.
     share = tolerances(problem.constraints.precision).gradient
     # Where every term tends to zero, the step's own rounding is what remains.
@@ -186,9 +184,8 @@ def _searching(here: Here, this: Interior, model: Model, found: Steps) -> Interi
         this.restores, _squares(this, model.r) / 2, here.parts.value.astype(at.z.dtype)
     )
     x, spread = jnp.abs(at.z[:n]), jnp.where(this.restores, value, this.records.spread)
-    noise = _NOISE * eps * jnp.sum(jnp.abs(model.g) * x) + jnp.sum(
-        abs(at.multipliers) * this.rounding
-    )
+    noise = _NOISE * eps * jnp.sum(jnp.abs(model.g) * x)
+    noise += jnp.sum(jnp.abs(at.multipliers) * this.rounding)
     noise += (_ROUNDINGS * eps) ** 2 * jnp.sum(x * matvec(jnp.abs(model.hessian), x))
     # Gradients see through a large constant in the value. A value that falls to zero has no noise.
     least = tolerances(here.problem.constraints.precision)

@@ -1,7 +1,6 @@
 """`least_squares`."""
 
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -14,6 +13,7 @@ from jaxcg import _vectors as vectors
 from jaxcg._checks import as_scalar, check_number, in_dtype, is_traced, known_name
 from jaxcg._matmul import full_precision_by_default
 from jaxcg._vectors import Tree
+from jaxcg._xla.products import matmul
 from jaxcg._xla.staging import Staged, call_compiled
 from jaxcg.constrained.lagrangian import Dual
 from jaxcg.frontends import inverse_hessian, programs
@@ -37,15 +37,8 @@ from jaxcg.solver.termination import DefaultTest
 
 _TAKEN = (
     *("bounds", "fixed", "constraints", "hess_inv", "has_aux", "gtol", "norm", "ftol", "xtol"),
-    *(
-        "max_step",
-        "maxiter",
-        "maxfev",
-        "history",
-        "callback",
-        "progress",
-        "approximate_derivatives",
-    ),
+    *("max_step", "maxiter", "maxfev", "history", "callback", "progress"),
+    "approximate_derivatives",
 )
 
 
@@ -181,9 +174,8 @@ class _Fitting(Options):
 
 
 def _by_columns(columns: Array, x: Tree, v: Tree) -> Tree:
-    multiply = functools.partial(jnp.matmul, precision=vectors.FULL_PRECISION)
     flat = vectors.to_real_vector(v, columns.dtype)
-    return vectors.from_real_vector(multiply(columns, multiply(flat, columns)), x)
+    return vectors.from_real_vector(matmul(columns, matmul(flat, columns)), x)
 
 
 def _inverted(product: Any, space: Any, x: Tree, g: Tree, trusted: Array) -> Array:
@@ -202,9 +194,8 @@ def _inverted(product: Any, space: Any, x: Tree, g: Tree, trusted: Array) -> Arr
 def _variance(box: Any, result: Result, constraints: Any, dual: Dual | None) -> Array:
     """Of the residuals, by their degrees of freedom. It is infinite if they have none."""
     dtype, x = vectors.scalar_dtype(result.fun), result.x
-    freedom = jnp.asarray(vectors.real_size(result.aux.residuals) - vectors.real_size(x)).astype(
-        dtype
-    )
+    surplus = vectors.real_size(result.aux.residuals) - vectors.real_size(x)
+    freedom = jnp.asarray(surplus).astype(dtype)
     if box is not None:
         is_fixed = jax.tree.map(
             lambda x, low, high: jnp.broadcast_to(low == high, x.shape), x, box.lower, box.upper

@@ -11,7 +11,8 @@ from jax import Array, lax
 
 from jaxcg import _vectors as vectors
 from jaxcg._checks import check_number, is_traced
-from jaxcg._vectors import FULL_PRECISION, Tree
+from jaxcg._vectors import Tree
+from jaxcg._xla.products import matmul
 from jaxcg.frontends.api import minimize
 from jaxcg.frontends.fits.least_squares import least_squares
 from jaxcg.frontends.fits.residuals import read_residuals
@@ -102,7 +103,7 @@ def profile_interval(
 
     centre, slopes = jax.value_and_grad(value)(flat)
     assert best.hess_inv is not None
-    toward = jnp.matmul(best.hess_inv, slopes, precision=FULL_PRECISION)
+    toward = matmul(best.hess_inv, slopes)
     width = jnp.sqrt(2 * rise.astype(flat.dtype) * jnp.sum(toward * slopes))
     toward *= _INSIDE * width / jnp.sum(toward * slopes)
     toward = lax.stop_gradient(jnp.where(jnp.isfinite(toward).all(), toward, 0))

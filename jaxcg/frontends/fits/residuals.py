@@ -50,9 +50,8 @@ class Loss:
             return scale * scale * jnp.sum(LOSSES[self.name](self._squares(r)))
 
         dtype = vectors.scalar_dtype(residuals)
-        return sum(total(r).astype(dtype) for r in jax.tree.leaves(residuals)) * jnp.asarray(
-            0.5, dtype
-        )
+        losses = sum(total(r).astype(dtype) for r in jax.tree.leaves(residuals))
+        return losses * jnp.asarray(0.5, dtype)
 
     def weighted(self, residuals: Tree, for_covariance: bool) -> Array:
         """As one real vector, whose Jacobian gives the model `JᵀJ`.

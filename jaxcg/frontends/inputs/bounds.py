@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcg._checks import is_traced
+from jaxcg._checks import is_traced, leave_room
 from jaxcg.frontends.inputs.variables import Variables, covering, filled, is_only
 from jaxcg.spaces import Box, Flat, Space
 
@@ -101,8 +101,8 @@ def _are_sides(pairs: Any) -> bool:
 
 def _known_box(lower: list[Any], upper: list[Any]) -> list[list[float]] | None:
     """The two sides as numbers, if they leave room."""
-    low, high = box = np.array([filled(lower, -math.inf), filled(upper, math.inf)], float)
-    return box.tolist() if np.all((low <= high) & (low < math.inf) & (high > -math.inf)) else None
+    box = np.array([filled(lower, -math.inf), filled(upper, math.inf)], float)
+    return box.tolist() if np.all(leave_room(*box)) else None
 
 
 def _length(value: Any) -> int | None:

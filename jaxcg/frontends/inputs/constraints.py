@@ -13,7 +13,8 @@ from jax import Array
 from jaxcg import _vectors as vectors
 from jaxcg._checks import is_traced
 from jaxcg._control import is_split, on_mesh_of, vary, varying_axes
-from jaxcg._vectors import FULL_PRECISION, Tree
+from jaxcg._vectors import Tree
+from jaxcg._xla.products import matmul
 from jaxcg._xla.staging import Staged, stage
 from jaxcg.constrained.lagrangian import Constraints
 from jaxcg.frontends.inputs.args import for_one_call, stage_with
@@ -188,7 +189,7 @@ def _product_with(name: str, matrix: Any) -> Callable[[Tree], Array]:
         if columns != flat.size:
             raise ValueError(f"The A of {name} has {columns} columns, for {flat.size} variables.")
         if not hasattr(matrix, "tocoo"):
-            return jnp.matmul(jnp.asarray(matrix, flat.dtype), flat, precision=FULL_PRECISION)
+            return matmul(jnp.asarray(matrix, flat.dtype), flat)
         entries = matrix.tocoo()
         terms = jnp.asarray(entries.data, flat.dtype) * flat[entries.col]
         return jax.ops.segment_sum(terms, entries.row, rows)

@@ -151,10 +151,8 @@ def _update(
     grad: Tree,
 ) -> tuple[Tree, ScaleByLineSearchState]:
     options, objective, space, max_step = setting
-    dtype, here = (
-        value.dtype,
-        Evaluation(None, value, like(grad, params), has_gradient=jnp.asarray(True)),
-    )
+    dtype = value.dtype
+    here = Evaluation(None, value, like(grad, params), has_gradient=jnp.asarray(True))
     scale = vectors.safe_scale(vectors.mean_abs(updates, dtype))
     d = space.tangent(params, vectors.scale(scale, updates))
     line = Line(vectors.dot(grad, d, dtype), vectors.dot(d, d, dtype), scale)

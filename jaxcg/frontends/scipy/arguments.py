@@ -11,7 +11,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxcg._checks import check_count, check_number, check_static_count
+from jaxcg._checks import check_count, check_number, check_static_count, leave_room
 from jaxcg.frontends.api import minimize
 from jaxcg.frontends.inputs import variables
 from jaxcg.frontends.inputs.l1 import read_l1
@@ -151,7 +151,7 @@ def read_bounds(bounds: Any, n: int) -> tuple[np.ndarray, np.ndarray]:
             f"bounds must be a scipy.optimize.Bounds, or one (min, max) for each of the {n} "
             f"variables: {error}"
         ) from error
-    if (bad := np.flatnonzero(~((lower <= upper) & (lower < np.inf) & (upper > -np.inf)))).size:
+    if (bad := np.flatnonzero(~leave_room(lower, upper))).size:
         raise ValueError(
             f"The bounds of x[{bad[0]}] leave no room: ({lower[bad[0]]}, {upper[bad[0]]}). For no "
             "bound, use None, -inf or inf."

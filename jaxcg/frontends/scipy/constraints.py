@@ -9,7 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcg._vectors import FULL_PRECISION, Tree
+from jaxcg._checks import leave_room
+from jaxcg._vectors import Tree
+from jaxcg._xla.products import matmul
 from jaxcg.constrained.lagrangian import Constraints, Dual, Penalty
 from jaxcg.constrained.problem import ConstrainedProblem
 from jaxcg.frontends.constrained import MOST_ROWS
@@ -36,8 +38,7 @@ class _One:
             raise ValueError(
                 f"The lb and ub of {given.name} must fit its value: {error}"
             ) from error
-        lower, upper, _ = self.sides
-        if not np.all((lower <= upper) & (lower < np.inf) & (upper > -np.inf)):
+        if not np.all(leave_room(*self.sides[:2])):
             raise ValueError(f"The lb and ub of {given.name} hold NaN, or leave no room.")
 
     def values(self, x: np.ndarray) -> np.ndarray:
@@ -112,10 +113,8 @@ class HostConstraints:
         fun: Any = OnHost(lambda x: self.values(x[0]), c)
         layout = jax.tree.structure((0,)), (c.shape,), problem.method.policy.precision
         sides_and_layout: Any = self.lower, self.upper, self._is_kept, *layout
-        constraints, derivatives = (
-            Constraints(fun, *sides_and_layout),
-            OnHost(jacobian, (matrix, None)),
-        )
+        constraints = Constraints(fun, *sides_and_layout)
+        derivatives = OnHost(jacobian, (matrix, None))
         full: Any = _ByJacobian(constraints, derivatives)
         penalty = Penalty(full, Curvature(None))
         return ConstrainedProblem(
@@ -135,5 +134,5 @@ class _ByJacobian:
         c, (jacobian, _) = self.constraints.fun(x), self.derivatives(x)
         multipliers = self.constraints.updated(c, dual)
         jacobian = jnp.where(multipliers[:, None] == 0, 0, jacobian)
-        g = -jnp.matmul(multipliers, jacobian, precision=FULL_PRECISION)
+        g = -matmul(multipliers, jacobian)
         return self.constraints.penalty(c, dual), [g], c

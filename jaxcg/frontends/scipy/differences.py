@@ -122,16 +122,18 @@ class Differences:
         """Measure the noise, and with it the steps. The central gradient comes with them."""
         x, free, eps = chords.x, ~self.is_fixed, epsilon(precision)
         _, forward, central = self._steps(x, precision)
-        felt = steps.felt(chords, free, thorough=self.is_central)
-        noise = max(steps.noise_along(chords, felt), eps * abs(chords.value) / 2, steps.TINY)
-        clear = np.where(felt > steps.first_probe(x), _CLEAR * felt, 0)
+        effective = steps.shortest_effective(chords, free, thorough=self.is_central)
+        noise = max(steps.noise_along(chords, effective), eps * abs(chords.value) / 2, steps.TINY)
+        clear = np.where(effective > steps.first_probe(x), _CLEAR * effective, 0)
         guess = central * (noise / max(self.errors.value, noise)) ** 0.5
         guess = np.maximum(guess, np.maximum(np.minimum(forward, central), clear))
-        fit = steps.fitted(chords, noise, guess, felt, free)
+        fit = steps.fitted(chords, noise, guess, effective, free)
         self.is_on_a_kink = self.is_central and steps.spans_a_kink(chords, noise, fit)
         if self._tuning is None:
             # From a value of zero the noise will grow, as the value falls.
-            forward = np.where(felt > 0, fit.forward(max(noise, eps * fit.descent(noise))), forward)
+            forward = np.where(
+                effective > 0, fit.forward(max(noise, eps * fit.descent(noise))), forward
+            )
         # At a minimum of zero the noise vanishes, but the certifier takes gradients further off.
         # So central steps stay as long as the forward ones, unless those have proved too long.
         forward = np.minimum(np.maximum(forward, clear), fit.steps)

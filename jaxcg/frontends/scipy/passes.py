@@ -144,7 +144,9 @@ class Passes:
             self._state = self._state._replace(aux=self._state.aux._replace(g=[point.g]))
             return
         with own_mode():
-            control = call_compiled(_doubted, self._method, self.control, *map(np.float64, errors))
+            control = call_compiled(
+                _reevaluating, self._method, self.control, *map(np.float64, errors)
+            )
         self._state = self._state._replace(control=control)
         self.step()
         self._set("estimate", drift=0)
@@ -159,7 +161,7 @@ class Passes:
         self._state = state._replace(control=state.control._replace(**{group: new}))
 
 
-def _doubted(method: Method, old: Control, noise: Array, gradient_error: Array) -> Control:
+def _reevaluating(method: Method, old: Control, noise: Array, gradient_error: Array) -> Control:
     """Asking for the iterate again. It passes for an interpolated one, so the metric is kept."""
     control = old.asking_for(0)._replace(
         status=jnp.int32(Status.RUNNING),

@@ -77,7 +77,7 @@ def kept_feasible(chords: Chords, is_allowed: Callable[[np.ndarray], bool]) -> C
     return dataclasses.replace(chords, lower=lower, upper=upper)
 
 
-def felt(chords: Chords, which: np.ndarray, thorough: bool) -> np.ndarray:
+def shortest_effective(chords: Chords, which: np.ndarray, thorough: bool) -> np.ndarray:
     """About the shortest steps that change the value. Zero where none does."""
     x = chords.x
     steps, found = first_probe(x), np.zeros_like(x)
@@ -108,13 +108,13 @@ def noise_along(chords: Chords, steps: np.ndarray) -> float:
 
 
 def fitted(
-    chords: Chords, noise: float, guess: np.ndarray, felt: np.ndarray, which: np.ndarray
+    chords: Chords, noise: float, guess: np.ndarray, effective: np.ndarray, which: np.ndarray
 ) -> Fit:
     """Search from `guess`, at three calls a try for each variable that is not yet suited."""
     steps, least = guess, shortest(chords.x)
     # A variable that changes nothing keeps its step, for when it does.
-    usual = np.where(felt > 0, np.maximum(_longest(chords.x), _BEND * felt), steps)
-    limit = np.where(felt > 0, np.maximum(usual, _FARTHEST), steps)
+    usual = np.where(effective > 0, np.maximum(_longest(chords.x), _BEND * effective), steps)
+    limit = np.where(effective > 0, np.maximum(usual, _FARTHEST), steps)
     limit = np.minimum(limit, chords.upper - chords.lower)
     # Along a straight line, this change gives a slope with over half of the value's digits.
     ample = (_BEND * noise) ** 0.5 * max(_BEND * noise, abs(chords.value)) ** 0.5

@@ -173,9 +173,9 @@ class Monitor:
             stop |= call(report.is_new, self.notify, self.variables, result, report.is_new)
         if self.draw is not None:
             # A batch gets one bar, for its slowest lane.
-            running = (result.status == int(Status.RUNNING)) & report.heeded & ~stop
+            running = (result.status == int(Status.RUNNING)) & report.is_watching & ~stop
             row = result.nit, result.fun, report.gradient_norm, report.threshold, running
-            needed = report.heeded & (report.is_new | (result.nfev == 1) | ~running)
+            needed = report.is_watching & (report.is_new | (result.nfev == 1) | ~running)
             stop |= call(needed, self.draw, self.own_bar, tuple(map(lane_max, row)))
         return stop
 

@@ -15,8 +15,8 @@ from jaxcg.solver.status import Cause, is_solved
 from jaxcg.solver.trial import Trial
 
 
-class Verdict(NamedTuple):
-    """On a new iterate."""
+class Assessment(NamedTuple):
+    """Of a new iterate."""
 
     test: Any
     status: Array  # RUNNING unless the test is met
@@ -37,7 +37,9 @@ class Termination(abc.ABC):
         """What the gradient's norm is compared with, for `Trial.meets_threshold`."""
 
     @abc.abstractmethod
-    def at_iterate(self, control: Control, trial: Trial, n: Array, progress: Progress) -> Verdict:
+    def at_iterate(
+        self, control: Control, trial: Trial, n: Array, progress: Progress
+    ) -> Assessment:
         """The trial becomes the iterate. `control` is from before that, and `progress` after."""
 
     @property

@@ -18,7 +18,7 @@ from jaxcg.solver import progress as progresses
 from jaxcg.solver.state import Control, Phase, Progress
 from jaxcg.solver.status import Cause, Status
 from jaxcg.solver.termination import record
-from jaxcg.solver.termination.base import Termination, Verdict
+from jaxcg.solver.termination.base import Assessment, Termination
 from jaxcg.solver.termination.record import Record
 from jaxcg.solver.termination.small_steps import SmallSteps
 from jaxcg.solver.trial import Trial
@@ -174,9 +174,11 @@ class GradientTest(_Certifying):
     def init(self, dtype: jnp.dtype) -> Record:
         return super().init(dtype)._replace(threshold=self.gtol)
 
-    def at_iterate(self, control: Control, trial: Trial, n: Array, progress: Progress) -> Verdict:
+    def at_iterate(
+        self, control: Control, trial: Trial, n: Array, progress: Progress
+    ) -> Assessment:
         test, stalled = self._observe(control, trial, n, progress, advanced=progress.idle == 0)
-        return Verdict(test, jnp.where(test.passed, int(Status.CONVERGED), test.met), stalled)
+        return Assessment(test, jnp.where(test.passed, int(Status.CONVERGED), test.met), stalled)
 
     def is_success(self, status: Array) -> Array:
         return super().is_success(status) & (status != int(Status.WORKING_PRECISION))
@@ -217,7 +219,9 @@ class DefaultTest(_Certifying):
     _LEAST_PATIENCE = 8
     _PATIENCE_HALVINGS = 2
 
-    def at_iterate(self, control: Control, trial: Trial, n: Array, progress: Progress) -> Verdict:
+    def at_iterate(
+        self, control: Control, trial: Trial, n: Array, progress: Progress
+    ) -> Assessment:
         advanced = progress.record_value < control.progress.record_value
         test, stalled = self._observe(control, trial, n, progress, advanced)
         in_vain = ~advanced & (
@@ -237,7 +241,7 @@ class DefaultTest(_Certifying):
             stalled |= control.is_in(Phase.SEARCH) & is_lost
         start = tolerances(self.precision).gradient * jnp.minimum(trial.g_sum / n, 1)
         test = test._replace(threshold=jnp.where(test.threshold == 0, start, test.threshold))
-        return Verdict(test, test.met, certifies=passed | stalled | in_vain)
+        return Assessment(test, test.met, certifies=passed | stalled | in_vain)
 
     def products_allowed(self, control: Control) -> Array:
         # A limit that has proved too low doubles, as far as the last try.

@@ -41,9 +41,8 @@ class SmallSteps(NamedTuple):
     def overturn(self, status: Array, record: Record) -> Array:
         """Whether a solve was ended by a step that these would not call small."""
         by_value = (status == int(Status.FTOL_REACHED)) & ~self._meets_ftol(record.small_step)
-        return by_value | (status == int(Status.XTOL_REACHED)) & ~self._meets_xtol(
-            record.small_step
-        )
+        by_stride = (status == int(Status.XTOL_REACHED)) & ~self._meets_xtol(record.small_step)
+        return by_value | by_stride
 
     def _meets_ftol(self, decrease: Array) -> Array:
         # Rounding can make a decrease negative, and `ftol=0` is to mean never.
