@@ -4,6 +4,7 @@ import contextlib
 import gc
 import importlib.metadata
 import os
+import tempfile
 
 import jax
 import pytest
@@ -27,6 +28,17 @@ if jax.__version_info__[:2] == (0, 10):
     QUICK_COMPILES += (
         " --xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
     )
+# Verdicts, derivatives and constraints rest on rounding. Unless one of these files is named, only
+# `test_as_users_compile.py` runs it, in a process without those flags.
+OPTIMISED = [
+    "frontends/test_constraints.py",
+    "frontends/test_derivatives.py",
+    "frontends/test_derivative_accuracy.py",
+    "solver/test_termination.py",
+    "solver/test_verdicts.py",
+    "certify/test_certify.py",
+]
+collect_ignore = []
 
 
 def pytest_addoption(parser):
@@ -40,6 +52,9 @@ def pytest_configure(config):
     # The flags are for a CPU, and asking for the backend would start XLA without them.
     if not devices and not importlib.metadata.entry_points(group="jax_plugins"):
         os.environ.setdefault("XLA_FLAGS", QUICK_COMPILES)
+        collect_ignore.extend(OPTIMISED)
+    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+        _share_compiles(config)
 
     from hypothesis import HealthCheck, Phase, settings  # after `skips` has stood in for it
 
@@ -55,10 +70,36 @@ def pytest_configure(config):
     settings.load_profile("seeded")
 
 
+def _share_compiles(config):
+    """A third of the compiles repeat another's. This run's processes share a new cache of them."""
+    folder = tempfile.TemporaryDirectory(prefix="jaxcg-tests-", ignore_cleanup_errors=True)
+    config.add_cleanup(folder.cleanup)
+    settings = {
+        "jax_compilation_cache_dir": folder.name,
+        "jax_persistent_cache_min_compile_time_secs": 0,
+    }
+    for name, value in settings.items():
+        jax.config.update(name, value)
+        os.environ[name.upper()] = str(value)
+
+
+def pytest_generate_tests(metafunc):
+    if "optimised_file" in metafunc.fixturenames:
+        metafunc.parametrize("optimised_file", collect_ignore)
+
+
 def pytest_collection_modifyitems(items):
     # These take minutes each. Left to the end, one worker would run them while the other waits.
     longest = {"test_as_users_compile.py", "test_gpu_benchmark.py"}
     items.sort(key=lambda item: item.path.name not in longest)
+
+
+@pytest.fixture
+def frozen_heap():
+    """JAX's check for leaks searches the whole heap after each trace, but not what is frozen."""
+    gc.freeze()
+    yield
+    gc.unfreeze()
 
 
 @pytest.fixture

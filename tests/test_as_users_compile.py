@@ -1,4 +1,4 @@
-"""Most tests run unoptimised, for speed. These are run again in the program that users get."""
+"""Most tests run unoptimised, for speed. These run in the program that users get."""
 
 import os
 import re
@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pytest
 
-# Those that rest on rounding, on buffers or on the partitioner, by the number of devices.
+# Others that rest on rounding, on buffers or on the partitioner, by the number of devices.
 AGAIN = {
     1: [
         "loop/test_stepper.py::test_a_result_does_not_depend_on_when_the_loop_is_fused",
@@ -27,27 +27,22 @@ AGAIN = {
 }
 
 
+def passes(devices, *tests):
+    options = ["-q", "-p", "no:cacheprovider", f"--as-users={devices}"]
+    env = {name: v for name, v in os.environ.items() if not re.search("XDIST|XLA_FLAGS", name)}
+    command = [sys.executable, "-m", "pytest", *options, *tests]
+    run = subprocess.run(
+        command, cwd=Path(__file__).parent, env=env, capture_output=True, text=True
+    )
+    print(run.stdout, run.stderr)
+    return run.returncode == 0
+
+
+def test_a_whole_file_with_the_optimiser(optimised_file):
+    assert passes(1, optimised_file)
+
+
 @pytest.mark.cpu("a GPU compiles every test as users do")
 @pytest.mark.parametrize("devices", AGAIN)
-def test_with_the_optimiser_and_real_devices(devices):
-    run = subprocess.run(
-        [
-            sys.executable,
-            "-m",
-            "pytest",
-            "-q",
-            "-p",
-            "no:cacheprovider",
-            f"--as-users={devices}",
-            *AGAIN[devices],
-        ],
-        cwd=Path(__file__).parent,
-        env={
-            name: value
-            for name, value in os.environ.items()
-            if not re.search("XDIST|XLA_FLAGS", name)
-        },
-        capture_output=True,
-        text=True,
-    )
-    assert run.returncode == 0, run.stdout + run.stderr
+def test_a_sample_with_the_optimiser_and_real_devices(devices):
+    assert passes(devices, *AGAIN[devices])

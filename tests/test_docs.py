@@ -36,7 +36,9 @@ def test_a_pages_examples_run_and_print_what_they_say(page, tmp_path):
         assert promised in run.stdout.splitlines()
 
 
-def test_the_persistent_cache_serves_a_second_process(tmp_path):
+def test_the_persistent_cache_serves_a_second_process(tmp_path, monkeypatch):
+    for name in "JAX_COMPILATION_CACHE_DIR", "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS":
+        monkeypatch.delenv(name, raising=False)
     (settings,) = [b for b in blocks(ROOT / "docs/compiling.md", "python") if "cache_dir" in b]
     source = f"""import jax, jaxcg
 {settings}

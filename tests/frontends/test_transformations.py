@@ -146,12 +146,12 @@ def test_options_can_be_vmapped():
     "options",
     [{"beta": "hfg", "history": True}, {"memory": 0}, {"memory": 3, "bounds": (-2, 0.5)}],
 )
-def test_a_healthy_solve_is_clean_under_jaxs_checks(options):
+def test_a_healthy_solve_is_clean_under_jaxs_checks(options, frozen_heap):
     with jax.debug_nans(True), jax.checking_leaks():
         assert jaxcg.minimize(rosenbrock, START, **options).success
 
 
-def test_so_are_the_default_methods_steps():
+def test_so_are_the_default_methods_steps(frozen_heap):
     with jax.debug_nans(True), jax.checking_leaks():
         solver = jaxcg.Solver(rosenbrock)
         state = solver.step(solver.init(START))
