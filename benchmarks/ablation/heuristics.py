@@ -42,7 +42,7 @@ HEURISTICS: dict[str, tuple[Switch, list[str]]] = {
         CG,
     ),
     "Evaluating a gradient that has cancelled": (
-        {f"{_JUMPS}.OnQuadratics.doubted": Interpolation.doubted},
+        {f"{_JUMPS}.OnQuadratics.rechecked": Interpolation.rechecked},
         ["BFGS", "CG"],
     ),
     "Ending a search from an estimate early": ({f"{_JUMPS}._MOST_TRIALS": 1000}, CG),
