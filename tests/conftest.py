@@ -77,6 +77,7 @@ def _share_compiles(config):
     settings = {
         "jax_compilation_cache_dir": folder.name,
         "jax_persistent_cache_min_compile_time_secs": 0,
+        "jax_traceback_in_locations_limit": 0,  # which only slows lowering
     }
     for name, value in settings.items():
         jax.config.update(name, value)

@@ -32,7 +32,7 @@ def passes(devices, *tests):
     env = {name: v for name, v in os.environ.items() if not re.search("XDIST|XLA_FLAGS", name)}
     command = [sys.executable, "-m", "pytest", *options, *tests]
     run = subprocess.run(
-        command, cwd=Path(__file__).parent, env=env, capture_output=True, text=True
+        command, cwd=Path(__file__).parent, env=env, capture_output=True, text=True, timeout=1200
     )
     print(run.stdout, run.stderr)
     return run.returncode == 0

@@ -21,9 +21,10 @@ from jax.extend import core
 
 from jaxcg._checks import is_traced, static
 from jaxcg._control import Tree
-from jaxcg._xla import lifting
+from jaxcg._xla import lapack, lifting
 from jaxcg._xla.fingerprint import Keyed, fingerprint, has_derivative_rules
 from jaxcg._xla.jaxprs import opened, operations
+from jaxcg._xla.sums import is_local
 
 T = TypeVar("T")
 
@@ -59,9 +60,17 @@ class Staged(Detachable):
     constants: list[Any]
     program: Keyed = static()
     is_detachable: bool = static(False)  # true of a model, which users edit and which is expensive
+    limits_batches: bool = static(False)  # as `lapack.py` explains
 
     def detachable(self) -> "Staged":
-        return dataclasses.replace(self, is_detachable=True)
+        return dataclasses.replace(self.safe_to_batch(), is_detachable=True)
+
+    def safe_to_batch(self) -> "Staged":
+        return dataclasses.replace(self, limits_batches=_calls_lapack(self.program))
+
+    def plain(self) -> "Staged":
+        """To go into another function's trace, whose fingerprint a rule for `vmap` would spoil."""
+        return Staged(self.constants, self.program)
 
     @property
     def arguments(self) -> list[Any]:
@@ -87,6 +96,9 @@ class Staged(Detachable):
         return name in operations(self.program.value.jaxpr)
 
     def __call__(self, *args: Tree) -> Tree:
+        whole = self, *args
+        if self.limits_batches and is_traced(whole) and not holds_refs(whole) and is_local(whole):
+            return _call_in_small_batches(Staged.__call__, without_numpy(whole))
         jaxpr, structure, places = self.program.value
         operands = [*self.constants, *jax.tree.leaves(args)]
         if places is None:
@@ -133,6 +145,13 @@ def lifted(staged: Staged, literals: bool, varying: Collection[complex]) -> Stag
 def _at_first_sight(keyed: Keyed) -> Any:
     """The value that came with this key when it was new. A sweep thus keeps to one choice."""
     return keyed.value
+
+
+@functools.lru_cache(maxsize=_COMPILED_PROGRAMS_KEPT)
+def _calls_lapack(program: Keyed) -> bool:
+    """And has no host call or named axis, which would involve every lane."""
+    jaxpr = program.value.jaxpr
+    return not (jaxpr.effects or lapack.CALLS.isdisjoint(operations(jaxpr)))
 
 
 def call_compiled(function: Callable[..., T], *args: Tree) -> T:
@@ -202,3 +221,12 @@ def _tangents(function: Callable[..., T], primals: tuple[Tree], tangents: tuple[
 
 _call_with_own_rules = jax.custom_jvp(_call_cached, nondiff_argnums=(0,))
 _call_with_own_rules.defjvp(_tangents, symbolic_zeros=True)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _call_in_small_batches(call: Callable[..., T], args: Tree) -> T:
+    function, *rest = args
+    return lapack.in_small_batches(lambda args: call(*args))((function.plain(), *rest))
+
+
+_call_in_small_batches.defjvp(_tangents, symbolic_zeros=True)

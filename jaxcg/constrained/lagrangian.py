@@ -52,6 +52,9 @@ class Constraints:
     shapes: packing.Shapes = static()
     precision: jnp.dtype = static()
 
+    def plain(self) -> "Constraints":
+        return dataclasses.replace(self, fun=self.fun.plain())
+
     def unpack(self, vector: Array) -> tuple[Tree, ...]:
         return self.structure.unflatten(packing.slices(vector, self.shapes))
 

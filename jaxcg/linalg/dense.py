@@ -1,19 +1,15 @@
 """Solves with a matrix that is stored whole.
 
 A small matrix is eliminated in a loop of array operations, which `vmap` runs across its lanes. A
-large one goes to LAPACK a lane at a time, since jaxlib's batched calls can deadlock on a CPU.
+large one goes to LAPACK a lane at a time.
 """
 
-from collections.abc import Callable
-from typing import Any
-
-import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy import linalg
 
 from jaxcg._control import lane_max, repeat
-from jaxcg._xla.platform import on_cpu
+from jaxcg._xla.lapack import lane_by_lane
 
 _MOST_ELIMINATED = 16  # rows, from which on LAPACK is the quicker in a batch
 
@@ -30,10 +26,6 @@ def solve_definite(matrix: Array, columns: Array) -> Array:
     if len(matrix) <= _MOST_ELIMINATED:
         return _by_elimination(matrix, columns, is_definite=True)
     return lane_by_lane(lambda a, b: linalg.cho_solve(linalg.cho_factor(a), b))(matrix, columns)
-
-
-def lane_by_lane(function: Callable[..., Any]) -> Callable[..., Any]:
-    return jax.custom_batching.sequential_vmap(function) if on_cpu() else function
 
 
 def _by_elimination(matrix: Array, columns: Array, is_definite: bool) -> Array:

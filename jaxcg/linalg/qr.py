@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcg._xla.lapack import lane_by_lane
 from jaxcg._xla.products import matvec
-from jaxcg.linalg.dense import lane_by_lane
 
 _MOST_ORTHOGONALISED = 12  # columns, since each adds its own kernels to the compile
 

@@ -32,6 +32,6 @@ def run(loop: Loop, inputs: Tree) -> Tree:
 def show_to_checkify(function: Staged, *points: Tree) -> None:
     """`checkify` cannot see into the loop of `run`. So it gets these calls, which cost nothing."""
     if not function.has_effects:
-        call = jax.jit(function.__call__)  # one trace for all the points
+        call = jax.jit(function.plain().__call__)  # one trace for all the points
         for point in points:
             call(point)

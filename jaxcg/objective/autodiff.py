@@ -46,7 +46,8 @@ class Curvature:
         if found.product is None:
             return found
         constants = [*found.product.constants, *function.constants]
-        return dataclasses.replace(found, product=Staged(constants, found.product.program, True))
+        product = Staged(constants, found.product.program).detachable()
+        return dataclasses.replace(found, product=product)
 
 
 @functools.lru_cache(maxsize=32)

@@ -139,14 +139,14 @@ def _constrained(
         return value, (optax.tree.add(g, optax.tree.conj(added)), r), (g, aux)
 
     def lagrangian(x: Tree) -> tuple[Array, Tree]:
-        value, (g, _), _ = conditions(inputs, x)
+        value, (g, _), _ = conditions((inputs[0].plain(), constraints.plain()), x)
         return value, g
 
     def pull(mu: Array) -> Tree:
         (pulled,) = jax.vjp(functools.partial(residuals, constraints), x)[1](mu)
         return optax.tree.conj(space.project(x, hessian.g, optax.tree.conj(pulled)))
 
-    staged = stage(lagrangian, x)
+    staged = stage(lagrangian, x).safe_to_batch()
     hessian = Hessian.of(staged, problem.method, x, *staged(x))
     return conditions, hessian, saddle_point.Jacobian.of(pull, x, penalties)
 

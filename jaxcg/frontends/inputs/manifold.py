@@ -84,7 +84,8 @@ class Manifolds:
         with explaining("manifold"):
             functions = (nearest, x), (retract, x, v), (carry, x, v, v), (project, x, v)
             functions += (turn, x, v, v), (means, v)
-            return Curved(Geometry(*(stage(*function) for function in functions)), rest)
+            staged = [stage(*function).safe_to_batch() for function in functions]
+        return Curved(Geometry(*staged), rest)
 
     def metric(self, x: Tree) -> AtIterate | None:
         """The manifolds' own metrics as a preconditioner, unless all are Euclidean."""

@@ -9,7 +9,7 @@ from jax import Array
 from jaxcg import _vectors as vectors
 from jaxcg._checks import is_traced
 from jaxcg._vectors import Operator
-from jaxcg._xla.staging import stage
+from jaxcg._xla.staging import Staged, stage
 from jaxcg.frontends.inputs.diagnosis import explaining
 from jaxcg.frontends.inputs.refs import with_refs_read
 from jaxcg.frontends.inputs.variables import Variables
@@ -23,7 +23,8 @@ def read_preconditioner(preconditioner: Any, variables: Variables, x: list[Array
     ):
         g = jax.tree.map(vectors.widen, x)
         with explaining("preconditioner"):
-            return with_refs_read(stage(lambda g: _apply(preconditioner, variables, g), g), g)
+            staged = stage(lambda g: _apply(preconditioner, variables, g), g)
+            return with_refs_read(staged, g).safe_to_batch()
     try:
         diagonal = variables.spread(preconditioner, missing=1.0)
     except (TypeError, ValueError) as error:
@@ -40,11 +41,12 @@ def read_preconditioner(preconditioner: Any, variables: Variables, x: list[Array
 
 def read_preconditioner_at(function: Any, variables: Variables, x: list[Array]) -> Operator:
     def apply(x: list[Array], g: list[Array]) -> list[Array]:
-        return read_preconditioner(function(variables.unpack(x)), variables, x)(g)
+        operator = read_preconditioner(function(variables.unpack(x)), variables, x)
+        return (operator.plain() if isinstance(operator, Staged) else operator)(g)
 
     g = jax.tree.map(vectors.widen, x)
     with explaining("preconditioner_at"):
-        return AtIterate(with_refs_read(stage(apply, x, g), x, g))
+        return AtIterate(with_refs_read(stage(apply, x, g), x, g).safe_to_batch())
 
 
 def _apply(function: Operator, variables: Variables, g: list[Array]) -> list[Array]:
