@@ -106,7 +106,7 @@ def certify(
     step = select(summary.verdict == int(Verdict.LOWER), probed.step, model.step)
     if not problem.seeks_lower:
         return Finding(summary, model.step, jax.tree.map(lambda x: jnp.zeros_like(x, bool), x))
-    return Finding(summary, step, _undetermined(at, model, resolution))
+    return Finding(summary, step, _undetermined(at, model, resolution, measured.level))
 
 
 def _negligible(at: Point) -> Array:
@@ -132,11 +132,13 @@ def _runs_off(x: Array, size: Array, p: Array) -> Array:
     return jnp.abs(x + p) > jnp.abs(x) + _LONG * size
 
 
-def _undetermined(at: Point, model: Model, resolution: Array) -> Tree:
+def _undetermined(at: Point, model: Model, resolution: Array, noise: Array) -> Tree:
     least = jnp.where(model.curvature > 0, jnp.inf, _INVOLVED * at.reach(model.softest))
 
     def is_undetermined(flat: Array, x: Array, size: Array, p: Array, v: Array) -> Array:
-        return flat | _runs_off(x, size, p) | (jnp.abs(v) > vectors.times(least, size))
+        # Far out on a tail the slope is rounding, and Newton's step may point either way.
+        drifts = _runs_off(x, size, p) | ((model.decrement <= noise) & (jnp.abs(p) > _LONG * size))
+        return flat | drifts | (jnp.abs(v) > vectors.times(least, size))
 
     flat = flat_variables(at, model, resolution)
     return jax.tree.map(is_undetermined, flat, at.x, at.sizes, model.step, model.softest)

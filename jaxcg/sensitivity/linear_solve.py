@@ -16,7 +16,7 @@ from jaxcg._control import rarely, repeat, select, vary, varying_axes
 from jaxcg._vectors import Operator, Tree
 from jaxcg.linalg.cg import normalised
 from jaxcg.linalg.equilibration import extremes, reciprocal
-from jaxcg.linalg.operators import SIGNIFICANT
+from jaxcg.linalg.operators import NULL_MARGIN, SIGNIFICANT
 from jaxcg.sensitivity.hessian import Hessian
 from jaxcg.sensitivity.inverses import Inverse, Step
 
@@ -59,7 +59,8 @@ def solve(hessian: Hessian, times: Operator, inverse: Inverse, b: Tree) -> tuple
         is_noise = end.residual <= SIGNIFICANT * (noise + eps) * size
         along = end.residual + (curvature + eps) * size
         is_slight = along <= 2 * eps ** (1 / 3) * _length(units, b)
-        return (curvature <= _SCATTER * scatter) & is_noise & is_slight
+        is_flat = curvature <= jnp.maximum(_SCATTER * scatter, (NULL_MARGIN * eps) ** 2)
+        return is_flat & is_noise & is_slight
 
     accurate = rarely(is_singular | ~end.is_small, is_symmetry, jnp.isfinite(end.residual))
     if not hessian.is_reliable:
