@@ -71,7 +71,7 @@ def pytest_configure(config):
 
 
 def _share_compiles(config):
-    """A third of the compiles repeat another's. This run's processes share a new cache of them."""
+    """Many tests compile the same programs, so this run's processes share a new compile cache."""
     folder = tempfile.TemporaryDirectory(prefix="jaxcg-tests-", ignore_cleanup_errors=True)
     config.add_cleanup(folder.cleanup)
     settings = {

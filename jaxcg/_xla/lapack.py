@@ -15,8 +15,8 @@ from jax.extend import core
 from jaxcg._xla.jaxprs import opened
 from jaxcg._xla.platform import on_cpu
 
-# Matrices times n³. jaxlib 0.10 keeps ten times as much on one thread, which leaves room for the
-# factorisations that it takes to cost more.
+# The work of a batch is its number of matrices times n³. jaxlib 0.10 spreads a batch over threads
+# from 200,000 on. This limit is a tenth of that, in case it rates a factorisation as more costly.
 _MOST_WORK = 20_000
 CALLS = {"cholesky", "lu", "qr", "geqrf", "geqp3", "householder_product", "ormqr", "svd"}
 CALLS |= {"triangular_solve", "eig", "eigh", "schur", "hessenberg", "tridiagonal"}
@@ -42,7 +42,7 @@ def in_small_batches(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
         if work <= _MOST_WORK:
             output = in_small_batches(at_once)(args)
         else:
-            # A remainder would compile the function a second time.
+            # The size divides the lanes, since `lax.map` compiles a remainder separately.
             sizes = (k for k in range(2, lanes * _MOST_WORK // work + 1) if lanes % k == 0)
             rows = {i: leaves[i] for i, flag in enumerate(flags) if flag}
             output = lax.map(lane, rows, batch_size=max(sizes, default=None))
@@ -52,7 +52,10 @@ def in_small_batches(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
 
 
 def _largest_batch(jaxpr: core.Jaxpr) -> int:
-    """Its work. One matrix with many right-hand sides is no batch, nor is one of symbolic size."""
+    """The work of the program's largest batch of factorisations or triangular solves.
+
+    One matrix with many right-hand sides is no batch. A batch of symbolic size counts as zero.
+    """
 
     def work(eqn: Any) -> int:
         operands = [atom.aval for atom in eqn.invars]

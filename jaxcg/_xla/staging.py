@@ -149,7 +149,7 @@ def _at_first_sight(keyed: Keyed) -> Any:
 
 @functools.lru_cache(maxsize=_COMPILED_PROGRAMS_KEPT)
 def _calls_lapack(program: Keyed) -> bool:
-    """And has no host call or named axis, which would involve every lane."""
+    """Whether the program calls LAPACK, and has no effect that needs all the lanes at once."""
     jaxpr = program.value.jaxpr
     return not (jaxpr.effects or lapack.CALLS.isdisjoint(operations(jaxpr)))
 

@@ -180,7 +180,8 @@ def _surveyed(scaled: _Scaled, usage: Usage) -> _Survey:
             trace = jnp.where(found.blocked, 1 / at.eps, n * found.energy)
             is_open = jnp.where(found.blocked, 2 * concavity < -old.shift, is_repeated)
             shift = jnp.maximum(-_DEEPER * curvature, at.eps)
-            # The energy rises toward its limit as the error falls, in the norm that `H` defines.
+            # CG's estimate of the trace of H⁻¹ rises as its error in the H-norm falls. So the run
+            # with the larger estimate is the more accurate.
             preconditions = is_first | (old.preconditions & (trace <= old.trace))
             trace = jnp.maximum(old.trace, trace)
             return curvature, trace, shift, preconditions, is_open & ~usage.is_spent
