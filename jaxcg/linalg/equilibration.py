@@ -14,7 +14,7 @@ from jaxcg._control import repeat
 from jaxcg._vectors import Tree
 from jaxcg.linalg.operators import LinearOperator
 
-_PROBES = 8  # per sweep; they find the sizes of a million rows within a factor of `_EVEN`
+_LEAST_PROBES = 8  # per sweep
 _EVEN = 16.0  # the largest row over the smallest
 _MOST_SWEEPS = 12  # each halves the rows' spread in decades, and a float64 has 600
 
@@ -33,16 +33,19 @@ def equilibrate(operator: LinearOperator, like: Tree, usage: Any) -> tuple[Tree,
     one unit for all, since noise in the units would cost CG any clusters of eigenvalues.
     """
     dtype = vectors.scalar_dtype(like)
+    # A row's entries cancel in about half of the probes at worst. With fewer than log₂ n, some row
+    # would cancel in all of them, seem small, and keep the sweeps going for ever.
+    probes = max(_LEAST_PROBES, vectors.real_size(like).bit_length() - 1)
 
     def sweep(old: _Sweeps) -> _Sweeps:
         def add_probe(state: tuple[Array, Tree, Any]) -> tuple[Array, Tree, Any]:
             k, total, usage = state
-            z = vectors.product(old.units, vectors.scattered(like, old.count * _PROBES + k))
+            z = vectors.product(old.units, vectors.scattered(like, old.count * probes + k))
             hz, _, usage = operator(z, usage)
-            return k + 1, jax.tree.map(lambda t, hz: t + jnp.abs(hz) / _PROBES, total, hz), usage
+            return k + 1, jax.tree.map(lambda t, hz: t + jnp.abs(hz) / probes, total, hz), usage
 
         start = jnp.int32(0), jax.tree.map(jnp.zeros_like, old.units), old.usage
-        _, rows, usage = repeat(lambda at: at[0] < _PROBES, add_probe, start, like, in_step=True)
+        _, rows, usage = repeat(lambda at: at[0] < probes, add_probe, start, like, in_step=True)
         rows = vectors.product(old.units, rows)
         least, most = extremes(rows, dtype)
         is_even = ~(most > _EVEN * least)

@@ -126,6 +126,16 @@ def test_equilibration_undoes_units(seed):
     assert found[0] == 0 and rows.min() > 1 / 16 and rows.max() < 16
 
 
+def test_rows_that_are_even_keep_one_unit_however_many_they_are():
+    """Each row of these 2 × 2 blocks nearly cancels in half of the probes."""
+
+    def blocks(v, count):
+        return Product(v - 0.99 * v.reshape(-1, 2)[:, ::-1].ravel(), 0.0, count + 1)
+
+    units, products = jax.jit(lambda like: equilibrate(blocks, like, 0))(jnp.zeros(2**17))
+    assert products <= 17 and np.ptp(units) == 0
+
+
 @jax.jit
 def units_of(h):
     return equilibrate(counting(h), h[0], 0)[0]
