@@ -109,6 +109,7 @@ class Staged(Detachable):
 
 def stage(function: Callable[..., Tree], *example: Tree, bound: Tree = ()) -> Staged:
     """Trace `function(*bound, *example)`, and fix the arguments in `bound`."""
+    bound = jax.tree.map(lambda f: f.plain() if _is_staged(f) else f, bound, is_leaf=_is_staged)
     # The new lambda defeats JAX's own cache of traces.
     closed, output = jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(
         *bound, *example

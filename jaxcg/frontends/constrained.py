@@ -60,4 +60,4 @@ def _within(constraints: Constraints, full: Staged, x: Tree) -> Staged:
         outside: tuple[Array, Tree, Tree] = value + jnp.nan, g, aux
         return lax.cond(jnp.any(is_broken), lambda: outside, lambda: like(full(x), outside))
 
-    return stage(guarded, x, bound=(constraints.plain(), full.plain())).detachable()
+    return stage(guarded, x, bound=(constraints, full)).detachable()

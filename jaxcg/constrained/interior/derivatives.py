@@ -49,9 +49,7 @@ def staged(product: Staged, constraints: Staged, x: Tree) -> Staged:
         return slopes.T, hessian
 
     like, weight = jax.eval_shape(lambda: (x, vary(jnp.ones((), dtype), varying_axes(x))))
-    return stage(
-        derivatives, x, weight, c, bound=(product.plain(), constraints.plain())
-    ).detachable()
+    return stage(derivatives, x, weight, c, bound=(product, constraints)).detachable()
 
 
 def finite(array: Array) -> Array:
