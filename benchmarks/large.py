@@ -1,6 +1,7 @@
 """One problem with a million variables, and how cost grows with size and with leaves."""
 
 import argparse
+import functools
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -72,9 +73,8 @@ def compare(fun: Fun, x0: Array, peers: bool) -> Iterator[list[Any]]:
 def growth() -> Iterator[list[Any]]:
     for n in (10**6, 10**7):
         _, fun, x0 = next(problems(n))
-        timing = solvers.time_jitted(lambda x, fun=fun: jaxcg.minimize(fun, x, maxiter=10), x0)
-        per_pass = timing.seconds / int(timing.answer.nfev)
-        yield [n, 1e3 * per_pass, timing.bytes_held / 1e6]
+        res, seconds, _, held = solvers.time_jitted(functools.partial(jaxcg.minimize, fun), x0)
+        yield [n, bool(res.success), int(res.nfev), int(res.nhev), seconds, held / 1e6]
 
 
 def many_leaves(count: int = 500) -> Iterator[list[Any]]:
@@ -95,8 +95,9 @@ def many_leaves(count: int = 500) -> Iterator[list[Any]]:
             [jnp.zeros((8, 8 + i % 5)) for i in range(count)],
         ),
     ]:
-        programs = jax.value_and_grad(fun), lambda x, fun=fun: jaxcg.minimize(fun, x, maxiter=10)
-        yield [name, *(solvers.time_jitted(program, tree).compile_seconds for program in programs)]
+        programs = jax.value_and_grad(fun), functools.partial(jaxcg.minimize, fun)
+        _, plain = solvers.best_time(functools.partial(jaxcg.minimize, fun, tree), most=1)
+        yield [name, plain, *(solvers.compile_timed(program, tree)[1] for program in programs)]
 
 
 def main() -> None:
@@ -118,10 +119,10 @@ def main() -> None:
     for name, fun, x0 in problems(10**6):
         report.table(name, header, compare(fun, moved(x0, options.jitter), peers))
     if peers and not options.jitter:
-        report.table("Growth", ["n", "ms per evaluation", "MB held"], growth())
-        report.table(
-            "500 leaves", ["Objective", "Its gradient alone", "The default"], many_leaves()
-        )
+        header = ["n", "Solved", "Evaluations", "Hessian products", "Seconds", "MB held"]
+        report.table("The default stop", header, growth())
+        header = ["Objective", "A first call", "Compiling the gradient", "Compiling under jit"]
+        report.table("500 leaves", header, many_leaves())
 
 
 if __name__ == "__main__":
