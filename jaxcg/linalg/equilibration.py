@@ -34,7 +34,7 @@ def equilibrate(operator: LinearOperator, like: Tree, usage: Any) -> tuple[Tree,
     """
     dtype = vectors.scalar_dtype(like)
     # A row's entries cancel in about half of the probes at worst. With fewer than log₂ n, some row
-    # would cancel in all of them, seem small, and keep the sweeps going for ever.
+    # would cancel in all of them, seem small, and keep the sweeps going to their limit.
     probes = max(_LEAST_PROBES, vectors.real_size(like).bit_length() - 1)
 
     def sweep(old: _Sweeps) -> _Sweeps:

@@ -1,4 +1,4 @@
-"""The optax front door: the solver's directions and searches as gradient transformations."""
+"""The solver's directions and searches as optax's gradient transformations."""
 
 from typing import Any
 

@@ -1,4 +1,4 @@
-"""`scale_by_cg`."""
+"""The optax link that turns gradients into directions."""
 
 import functools
 from typing import Any, TypeAlias
@@ -149,8 +149,9 @@ def _update(
     pair = CurvaturePair(s, vectors.difference(g, g0))
     old, step = _as_taken(stored, g0, s)
     scale = vectors.safe_scale(vectors.mean_abs(g, dtype))
-    stuck = (state.count == 0) | ~(step > 0)
-    summary = StepSummary(step, vectors.dot(g, old.d, dtype), scale, restart=stuck, reset=stuck)
+    has_no_step = (state.count == 0) | ~(step > 0)
+    slope = vectors.dot(g, old.d, dtype)
+    summary = StepSummary(step, slope, scale, restart=has_no_step, reset=has_no_step)
     turn = direction.turn(
         directions.at(params), old, summary, g, pair, values, admissible=tangent, short_steps=True
     )

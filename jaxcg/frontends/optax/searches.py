@@ -1,4 +1,4 @@
-"""`scale_by_line_search`."""
+"""The optax link that searches along the updates."""
 
 import inspect
 from collections.abc import Callable
@@ -164,8 +164,8 @@ def _update(
     longest = searching.longest_step(max_step, d, dtype)
     downhill = (line.slope < 0) & jnp.isfinite(line.slope) & jnp.isfinite(value)
     # Off its manifold the value may be lower than any on it, so the first update only goes there.
-    entry, enters = _entry(space, params, state.searches == 0)
-    downhill &= ~enters
+    nearest, is_off = _nearest(space, params, state.searches == 0)
+    downhill &= ~is_off
     start = _Carry(jnp.int32(Phase.SEARCH), search, here, ~downhill, jnp.int32(0))
 
     def one_trial(carry: _Carry) -> _Carry:
@@ -184,7 +184,7 @@ def _update(
     end = lax.while_loop(lambda carry: ~carry.taken, one_trial, vary(start, varying_axes(start)))
     accepted = downhill & (end.phase == int(Phase.SEARCH))
     value, g = end.last.value, end.last.g
-    finite = jnp.isfinite(value) & jnp.isfinite(vectors.sum_abs(g, dtype)) & ~enters
+    finite = jnp.isfinite(value) & jnp.isfinite(vectors.sum_abs(g, dtype)) & ~is_off
     step = jnp.where(finite & downhill, end.search.step, 0)
     slope = vectors.dot(g, space.transport(params, step, d), dtype)
     new = ScaleByLineSearchState(
@@ -192,22 +192,23 @@ def _update(
         # An infinite value tells optax.value_and_grad_from_state to evaluate afresh.
         value=jnp.where(finite, value, jnp.inf),
         grad=jax.tree.map(lambda leaf: jnp.where(finite, jnp.conj(leaf), 0), g),
-        info=LineSearchInfo(end.evaluations, ~accepted & (line.slope != 0) & ~enters),
+        info=LineSearchInfo(end.evaluations, ~accepted & (line.slope != 0) & ~is_off),
         last_step=LastStep.along(line, jnp.where(accepted, step, 0), slope),
         noise=jnp.where(accepted, state.noise, searches.observed_noise(end.search, value)),
         searches=optax.safe_increment(state.searches),
     )
     moved = vectors.advance(optax.tree.zeros_like(updates), step, d)
     if not space.is_straight:
-        reached = select(enters, entry, space.retract(params, step, d))
+        reached = select(is_off, nearest, space.retract(params, step, d))
         moved = optax.tree.cast_like(vectors.difference(reached, params), updates)
     return moved, like(new, state)
 
 
-def _entry(space: Space, params: Tree, is_first: Array) -> tuple[Tree, Array]:
+def _nearest(space: Space, params: Tree, is_first: Array) -> tuple[Tree, Array]:
     """The nearest point of the space, and whether that is not `params`, beyond rounding."""
     if space.is_straight:
         return params, jnp.asarray(False)
-    entry, dtype = when(is_first, lambda x: space.enter(x)[0], params), vectors.scalar_dtype(params)
-    distance = vectors.sum_abs(vectors.difference(entry, params), dtype)
-    return entry, distance > _ROUNDING * vectors.epsilon(params) * vectors.sum_abs(entry, dtype)
+    nearest = when(is_first, lambda x: space.enter(x)[0], params)
+    dtype = vectors.scalar_dtype(params)
+    distance = vectors.sum_abs(vectors.difference(nearest, params), dtype)
+    return nearest, distance > _ROUNDING * vectors.epsilon(params) * vectors.sum_abs(nearest, dtype)
