@@ -28,31 +28,17 @@ if jax.__version_info__[:2] == (0, 10):
     QUICK_COMPILES += (
         " --xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
     )
-# These rest on rounding, on buffers or on the partitioner. `test_as_users_compile.py` runs each
-# group in a process without those flags, and the rest of that run then leaves it out.
-OPTIMISED = {
-    "constraints": ["frontends/test_constraints.py"],
-    "derivatives": ["frontends/test_derivatives.py", "frontends/test_derivative_accuracy.py"],
-    "verdicts": [
-        "solver/test_termination.py",
-        "solver/test_verdicts.py",
-        "certify/test_certify.py",
-    ],
-    "a sample of the rest": [
-        "loop/test_stepper.py::test_a_result_does_not_depend_on_when_the_loop_is_fused",
-        "hard_cases/test_conditioning.py",
-        "hard_cases/test_hard_numbers.py::test_scales_and_offsets[float32-cases1-auto]",
-        "hard_cases/test_hard_numbers.py::test_rosenbrock_in_float32_and_again_from_its_answer",
-        "hard_cases/test_walls.py::test_the_minimum_is_found_at_the_wall",
-        "solver/test_watching.py::test_a_watched_solve_takes_the_same_steps[options0]",
-        "loop/test_slots.py::test_a_large_batch_keeps_each_lanes_answer",
-        "xla/test_programs.py::test_vectors_are_overwritten_in_place",
-    ],
-    "sharding": [
-        "frontends/test_sharding.py::test_a_sharded_solve_stays_sharded[{}-AxisType.Auto]",
-        "frontends/test_sharding.py::test_a_sharded_solve_stays_sharded[{}-AxisType.Explicit]",
-    ],
-}
+# Verdicts, derivatives and constraints rest on rounding. Unless one of these files is named, only
+# `test_as_users_compile.py` runs it, in a process without those flags.
+OPTIMISED = [
+    "frontends/test_constraints.py",
+    "frontends/test_derivatives.py",
+    "frontends/test_derivative_accuracy.py",
+    "solver/test_termination.py",
+    "solver/test_verdicts.py",
+    "certify/test_certify.py",
+]
+collect_ignore = []
 
 
 def pytest_addoption(parser):
@@ -66,6 +52,7 @@ def pytest_configure(config):
     # The flags are for a CPU, and asking for the backend would start XLA without them.
     if not devices and not importlib.metadata.entry_points(group="jax_plugins"):
         os.environ.setdefault("XLA_FLAGS", QUICK_COMPILES)
+        collect_ignore.extend(OPTIMISED)
     if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
         _share_compiles(config)
 
@@ -98,22 +85,11 @@ def _share_compiles(config):
 
 
 def pytest_generate_tests(metafunc):
-    if "optimised" in metafunc.fixturenames:
-        metafunc.parametrize("optimised", list(OPTIMISED.values()), ids=list(OPTIMISED))
+    if "optimised_file" in metafunc.fixturenames:
+        metafunc.parametrize("optimised_file", collect_ignore)
 
 
-@pytest.hookimpl(trylast=True)  # after `-k` has chosen
 def pytest_collection_modifyitems(items):
-    groups = [
-        item.callspec.params["optimised"] for item in items if "optimised" in item.fixturenames
-    ]
-    elsewhere = {f"tests/{test}" for group in groups for test in group}
-
-    def runs_here(item):
-        names = item.nodeid, item.nodeid.split("[")[0], item.nodeid.split("::")[0]
-        return elsewhere.isdisjoint(names)
-
-    items[:] = filter(runs_here, items)
     # These take minutes each. Left to the end, one worker would run them while the other waits.
     longest = {"test_as_users_compile.py", "test_gpu_benchmark.py"}
     items.sort(key=lambda item: item.path.name not in longest)

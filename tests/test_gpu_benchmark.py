@@ -1,8 +1,6 @@
 """`python -m benchmarks.gpu` at small sizes, and what it does when a row goes wrong."""
 
-import itertools
 import os
-import re
 import subprocess
 import sys
 import time
@@ -31,20 +29,17 @@ def benchmark(out, *arguments, **environment):
     return run, [line[2:-2].split(" | ") for line in run.stdout.splitlines() if line[:2] == "| "]
 
 
-def test_a_quick_run_gives_every_kind_of_row(tmp_path):
-    # These rows run the same code as others, at another size or precision.
-    twins = "float64|n = 250|n = 500|ten-bit"
-    run, rows = benchmark(tmp_path, "--only", f"^(?!.*({twins}))")
+def test_a_quick_run_gives_every_row(tmp_path):
+    run, rows = benchmark(tmp_path)
     assert run.returncode == 0, run.stdout + run.stderr
     assert (tmp_path / "gpu.md").read_text(encoding="utf-8") == run.stdout
     assert jax.devices()[0].device_kind in run.stdout
-    assert sum(row[2] == "right" for row in rows) == len(checks.CHECKS)
+    assert sum(row[2] == "right" for row in rows) == 2 * len(checks.CHECKS)
     counted = {row[0] for row in rows if len(row) == 3 and row[1].isdigit()}
     assert counted == set(conditionals.METHODS)
 
     timed = {(row[0], row[1]): row[2:] for row in rows if row[1] in timings.SOLVERS}
-    names = [name for name in jobs.catalogue(quick=True) if not re.search(twins, name)]
-    assert len(names) == 3 and timed.keys() == set(itertools.product(names, timings.SOLVERS))
+    assert len(timed) == len(jobs.catalogue(quick=True)) * len(timings.SOLVERS)
     assert timed.pop(("Rosenbrock, n = 600,000", "optimistix BFGS"))[0].startswith("does not fit")
     for (job, solver), (outcome, *figures) in timed.items():
         assert all(float(figure.replace(",", "")) >= 0 for figure in figures)
