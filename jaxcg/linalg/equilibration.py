@@ -14,7 +14,7 @@ from jaxcg._control import repeat
 from jaxcg._vectors import Tree
 from jaxcg.linalg.operators import LinearOperator
 
-_LEAST_PROBES = 8  # per sweep
+_LEAST_PROBES = 8  # products with random vectors in each sweep
 _EVEN = 16.0  # the largest row over the smallest
 _MOST_SWEEPS = 12  # each halves the rows' spread in decades, and a float64 has 600
 
@@ -33,8 +33,9 @@ def equilibrate(operator: LinearOperator, like: Tree, usage: Any) -> tuple[Tree,
     one unit for all, since noise in the units would cost CG any clusters of eigenvalues.
     """
     dtype = vectors.scalar_dtype(like)
-    # A row's entries cancel in about half of the probes at worst. With fewer than log₂ n, some row
-    # would cancel in all of them, seem small, and keep the sweeps going to their limit.
+    # A row's product with a random vector may nearly cancel, with a probability of up to about ½.
+    # With fewer than log₂ n vectors, one of the n rows would cancel with all of them. Its norm
+    # would be underestimated, and the sweeps would not converge.
     probes = max(_LEAST_PROBES, vectors.real_size(like).bit_length() - 1)
 
     def sweep(old: _Sweeps) -> _Sweeps:
