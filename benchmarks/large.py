@@ -77,18 +77,22 @@ def growth() -> Iterator[list[Any]]:
         yield [n, bool(res.success), int(res.nfev), int(res.nhev), seconds, held / 1e6]
 
 
-def many_leaves(count: int = 500) -> Iterator[list[Any]]:
-    def network(layers: list[tuple[Array, Array]]) -> Array:
+def residual_network(leaves: int) -> tuple[Callable[[Any], Array], Any]:
+    def loss(layers: list[tuple[Array, Array]]) -> Array:
         h = jnp.ones((4, 8))
         for weights, bias in layers:
             h += jnp.tanh(h @ weights + bias[None]) / 10
         return jnp.sum(h**2)
 
+    return loss, [(jnp.eye(8), jnp.zeros(8))] * (leaves // 2)
+
+
+def many_leaves(count: int = 500) -> Iterator[list[Any]]:
     def unlike_terms(tree: list[Array]) -> Array:
         return sum(jnp.sum((leaf - i / count) ** 4) for i, leaf in enumerate(tree))
 
     for name, fun, tree in [
-        ("A residual network", network, [(jnp.eye(8), jnp.zeros(8))] * (count // 2)),
+        ("A residual network", *residual_network(count)),
         (
             "A different term for each",
             unlike_terms,

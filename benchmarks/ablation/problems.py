@@ -95,7 +95,7 @@ def lassos() -> Counts:
 
 def own_starts() -> Counts:
     """Where blocks move alike, and a long curved valley."""
-    cases = [*large.problems(10**5), next(load("unconstrained", ["CYCLIC3LS"]))[:3]]
+    cases = [*large.problems(10**6), next(load("unconstrained", ["CYCLIC3LS"]))[:3]]
     return {
         name: counted(jaxcg.minimize(fun, x0, gtol=1e-6, maxfev=5000))[None]
         for name, fun, x0 in cases

@@ -4,7 +4,6 @@ import functools
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 
 import jaxcg
@@ -33,10 +32,8 @@ def image() -> Job:
 
 
 def leaves() -> Job:
-    def fun(layers: list[Any]) -> Any:
-        return jnp.sum(functools.reduce(lambda h, w: h + jnp.tanh(h @ w), layers, jnp.ones(8)) ** 2)
-
-    return lambda x: jaxcg.minimize(fun, x, gtol=0, maxiter=10).fun, [jnp.eye(8) / 100] * 100
+    fun, layers = large.residual_network(200)
+    return lambda x: jaxcg.minimize(fun, x, gtol=0, maxiter=10).fun, layers
 
 
 JOBS = {
@@ -47,7 +44,7 @@ JOBS = {
     "n = 100,000": functools.partial(single, 10**5),
     "n = 1,000,000": functools.partial(single, 10**6),
     "400 × 400, 16 pairs": image,
-    "100 leaves": leaves,
+    "200 leaves": leaves,
 }
 BATCHES, LONG = ["Rosenbrock batch", "Decay batch"], ["n = 100,000", "n = 1,000,000"]
 
@@ -72,7 +69,7 @@ TRICKS: dict[str, tuple[Switch, list[str]]] = {
         {"_xla.buffers.with_rows": buffers._set_rows},
         ["400 × 400, 16 pairs"],
     ),
-    "One kernel to unpack each shape": ({"_xla.packing.on_cpu": lambda: False}, ["100 leaves"]),
+    "One kernel to unpack each shape": ({"_xla.packing.on_cpu": lambda: False}, ["200 leaves"]),
 }
 
 
