@@ -49,6 +49,7 @@ nav:
           - benchmarks/cutest.md
           - benchmarks/batches.md
           - benchmarks/large.md
+          - benchmarks/gpu.md
           - benchmarks/constraints.md
           - benchmarks/manifolds.md
           - benchmarks/l1.md
