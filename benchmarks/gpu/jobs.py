@@ -57,14 +57,15 @@ def network(width: int, products: str) -> Job:
 
 def catalogue(quick: bool) -> dict[str, Callable[[], Job]]:
     """The most informative first, since the last may find no time left."""
-    small, medium, huge, lanes, width = (
-        (250, 500, 600_000, 100, 4) if quick else (10**4, 10**6, 10**8, 10**5, 64)
+    tiny, small, medium, huge, lanes, width = (
+        (10, 250, 500, 600_000, 100, 4) if quick else (100, 10**4, 10**6, 10**8, 10**5, 64)
     )
     return {
         f"Rosenbrock, n = {medium:,}": partial(one_problem, medium),
         f"Rosenbrock, n = {huge:,}": partial(one_problem, huge),
         f"Rosenbrock, {lanes:,} lanes of n = 8": partial(many_problems, lanes),
         f"Rosenbrock, n = {small:,}": partial(one_problem, small),
+        f"Rosenbrock, n = {tiny:,}": partial(one_problem, tiny),
         "Network, float32": partial(network, width, "highest"),
         "Network, float32, ten-bit products": partial(network, width, "tensorfloat32"),
     }
