@@ -76,14 +76,14 @@ def differences() -> None:
 def verdicts() -> None:
     """The problems of `benchmarks.verdicts` in four variables, with no gradient."""
 
-    def outcomes(method: Any) -> Iterator[tuple[bool, bool, int]]:
+    def outcomes(method: Any, dtype: type) -> Iterator[tuple[bool, bool, int]]:
         for shape in problems.SHAPES:
             fun = jax.jit(problems.objective(shape))
-            for p in (problems.draw(shape, 4, np.float64, seed) for seed in range(20)):
+            for p in (problems.draw(shape, 4, dtype, seed) for seed in range(160)):
                 box = problems.bounds(shape, p)
                 res = scipy.optimize.minimize(
-                    lambda x, fun, p: float(fun(x, p)),
-                    p.x0,
+                    lambda x, fun, p: dtype(fun(x.astype(dtype), p)),
+                    p.x0.astype(float),
                     args=(fun, jax.device_put(p)),
                     method=method,
                     bounds=box and scipy.optimize.Bounds(*box),
@@ -91,13 +91,14 @@ def verdicts() -> None:
                 )
                 yield res.success, problems.is_at_minimum(shape, p, res.x), res.nfev
 
-    def row(name: str) -> list[Any]:
-        success, right, calls = map(np.array, zip(*outcomes(METHODS[name]), strict=True))
+    def row(name: str, dtype: type) -> list[Any]:
+        success, right, calls = map(np.array, zip(*outcomes(METHODS[name], dtype), strict=True))
         counts = [int(flags.sum()) for flags in (right, success & ~right, right & ~success)]
-        return [name, len(calls), *counts, float(np.median(calls))]
+        return [f"{name}, {dtype.__name__}", len(calls), *counts, float(np.median(calls))]
 
     header = ["Method", "Problems", "Solved", "False successes", "False failures", "Median calls"]
-    report.table("Verdicts from finite differences", header, map(row, METHODS))
+    rows = (row(name, dtype) for name in METHODS for dtype in (np.float64, np.float32))
+    report.table("Verdicts from finite differences", header, rows)
 
 
 def own_time() -> None:

@@ -28,6 +28,7 @@ _LOST = 10  # times the noise: a curvature below this is not known at all
 _AIM = 30  # times the least curvature that will do, since the next length is only an estimate
 _MOST_CHANGE = 1e4  # of the step in one retry
 _BACK_OFF = 1e-2  # the same, where the function is not finite
+_MOST_REACH = 4096  # times the size of `x`, which is as far as the probes go
 _MOST_TRIES = 8
 
 
@@ -43,8 +44,8 @@ def by_differences(
     at: Point, noise: Noise, v: Tree, otherwise: Product, is_wanted: Array
 ) -> Product:
     """`H v` if it is wanted, and at no cost `otherwise`."""
-    reach = at.reach(v)
-    longest = at.longest(1 / jnp.maximum(reach, _share_of_box(at, v)), v)
+    reach, share = at.reach(v), _share_of_box(at, v)
+    limits = [at.longest(1 / jnp.maximum(reach / sizes, share), v) for sizes in (1, _MOST_REACH)]
     blur = vectors.norm(vectors.product(noise.jitter, v), 2, at.dtype)  # the error in a slope
     most_evaluations = 1 if at.space.breakpoints_passed(at.x, v) is None else 2
 
@@ -53,9 +54,8 @@ def by_differences(
         step = jnp.where(length.is_open, length.step, 0)
         end = at.sample(at.moved(step, v))
         start, usage = _start(at, step, v, end.x, evaluated(product.usage))
-        shared = jnp.maximum(noise.in_gradient, step * blur)
-        along = noise._replace(in_gradient=shared, jitter=None)
-        length, error = _next_length(length, chord(start, end), along, longest, zero + at.eps)
+        found, scalars = chord(start, end), noise._replace(jitter=None)
+        length, error = _next_length(length, found, scalars, step * blur, limits, zero + at.eps)
         y = at.space.tangent(at.x, vectors.difference(end.g, start.g))
         y = select(error < jnp.inf, vectors.scale(1 / step, y), jax.tree.map(jnp.zeros_like, y))
         return length, Product(y, error, usage)
@@ -63,7 +63,7 @@ def by_differences(
     def going(state: tuple[_Length, Product]) -> Array:
         return state[0].is_open & at.can_evaluate(state[1].usage, most_evaluations)
 
-    zero, first = jnp.zeros_like(reach), jnp.minimum(at.eps**_FIRST_REACH / reach, longest)
+    zero, first = jnp.zeros_like(reach), jnp.minimum(at.eps**_FIRST_REACH / reach, limits[0])
     length = _Length(first, zero, zero + jnp.inf, jnp.int32(0), is_wanted & (reach > 0))
     blank = jax.tree.map(lambda leaf: jnp.where(is_wanted, 0, leaf), otherwise.value)
     length, product = repeat(going, take, (length, otherwise._replace(value=blank)), at.x)
@@ -99,24 +99,28 @@ def _start(at: Point, step: Array, v: Tree, end: Tree, usage: Usage) -> tuple[Sa
 
 @one_kernel
 def _next_length(
-    old: _Length, found: Chord, noise: Noise, longest: Array, eps: Array
+    old: _Length, found: Chord, noise: Noise, blur: Array, limits: list[Array], eps: Array
 ) -> tuple[_Length, Array]:
-    """And the error of this step's curvature along `v`."""
-    tiny = float(jnp.finfo(longest.dtype).tiny)
+    """And the error of this step's curvature along `v`. The slopes' error adds `blur` to `s·y`."""
+    tiny = float(jnp.finfo(blur.dtype).tiny)
     lost = jnp.maximum(jnp.maximum(_LOST * noise.rounding, noise.in_gradient), tiny)
     least = jnp.maximum(jnp.exp(_CLEAR * jnp.log(eps)) * noise.rounding, _LOST * lost)
+    # The blur grows with the step, so it must not excuse a step that is far too long.
+    visible = jnp.maximum(least, noise.value)
+    lost, least = jnp.maximum(lost, blur), jnp.maximum(least, _LOST * blur)
     size, is_finite = jnp.abs(found.curvature), jnp.isfinite(found.error)
     allowed = jnp.exp(_QUADRATIC * jnp.log(eps)) * size + 4 * jnp.maximum(noise.value, lost)
     bent = found.error > allowed
     rise = jnp.maximum(size, 2 * found.error)
-    is_long = ~is_finite | (bent & (rise > _AIM**2 * jnp.maximum(least, noise.value)))
+    is_long = ~is_finite | (bent & (rise > _AIM * jnp.maximum(_AIM * visible, least)))
+    # A step over which nothing shows may pass the size of `x`, which says little near zero.
+    longest = jnp.where(rise < visible, limits[1], limits[0])
     # A power of x has a curvature of at least four times the rule's error. Noise need not.
     enough = jnp.maximum(least, 2 * found.error)
     is_short = ~is_long & (size < enough) & (old.step < longest)
 
     # On a quadratic this is the step wanted. Elsewhere it overshoots, so it goes at most halfway.
-    shrink = jnp.maximum(least, noise.value) / rise
-    change = jnp.sqrt(_AIM * jnp.where(is_long, shrink, enough / size))
+    change = jnp.sqrt(_AIM * jnp.where(is_long, visible / rise, enough / size))
     change = jnp.where(is_finite, change, _BACK_OFF)
     change = jnp.clip(
         change,

@@ -18,6 +18,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import Bounds, OptimizeResult, OptimizeWarning, rosen, rosen_der
 
 import jaxcg
+from benchmarks.verdicts import problems
 from tests.functions import random_spd
 
 START = np.array([1.2, -1.0, 0.5, 0.0])
@@ -300,6 +301,26 @@ def test_differences_suit_each_variables_units_and_origin(start, units, dtype, i
     res = solve(recording(squares, points), start, bounds=bounds)
     assert res.success and np.all((bounds.lb <= points) & (points <= bounds.ub))
     assert_allclose((res.x - truth) / units, 0, atol=1e-5 if dtype is float else 1e-3)
+
+
+def test_a_float32_peak_in_raw_units_succeeds_wherever_it_lies():
+    start, units = np.array([1e3, 1e-6, 1e-6, 0]), np.array([1e3, 1e-6, 1e-6, 1])
+
+    def squares(x, truth):
+        return np.float32(np.sum((peak((np.float32(x) - truth) / units) - peak(np.zeros(4))) ** 2))
+
+    for shift in np.random.default_rng(0).normal([0.5, 0.4, 0.3, 0.6], 0.05, (12, 4)):
+        res = solve(squares, start, args=(start + units * shift,))
+        assert res.success and res.fun < 1e-8  # the least is zero, and the start's is over 1
+
+
+@pytest.mark.usefixtures("standard_promotion")
+@pytest.mark.parametrize("seed", [1, 132])
+def test_a_float32_valley_along_a_variable_at_zero_in_large_units(seed):
+    p = problems.draw("curved valley", 4, np.float32, seed)
+    valley = jax.jit(problems.objective("curved valley"))
+    res = solve(lambda x: np.float32(valley(np.float32(x), p)), np.array(p.x0, float))
+    assert problems.is_at_minimum("curved valley", p, res.x)
 
 
 def test_differences_suit_a_variable_that_does_nothing_at_the_start():
