@@ -18,7 +18,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import Bounds, OptimizeResult, OptimizeWarning, rosen, rosen_der
 
 import jaxcg
-from benchmarks.verdicts import problems
 from tests.functions import random_spd
 
 START = np.array([1.2, -1.0, 0.5, 0.0])
@@ -314,13 +313,21 @@ def test_a_float32_peak_in_raw_units_succeeds_wherever_it_lies():
         assert res.success and res.fun < 1e-8  # the least is zero, and the start's is over 1
 
 
-@pytest.mark.usefixtures("standard_promotion")
-@pytest.mark.parametrize("seed", [1, 132])
-def test_a_float32_valley_along_a_variable_at_zero_in_large_units(seed):
-    p = problems.draw("curved valley", 4, np.float32, seed)
-    valley = jax.jit(problems.objective("curved valley"))
-    res = solve(lambda x: np.float32(valley(np.float32(x), p)), np.array(p.x0, float))
-    assert problems.is_at_minimum("curved valley", p, res.x)
+def test_a_float32_valley_is_followed_along_a_variable_at_zero_in_large_units():
+    units, solved = np.array([1e4, 1, 1, 1]), 0
+
+    def valley(x, centre):
+        along, across = np.reshape(x / units - centre, (2, 2)).T
+        return np.sum(along**2 + 100 * (across - along**2) ** 2)
+
+    for centre in np.random.default_rng(0).normal(size=(10, 4)):
+        on_the_floor = [0, centre[1] + centre[0] ** 2, 0, 0]
+        res = solve(
+            lambda x, c: np.float32(100 + valley(np.float32(x), c)), on_the_floor, args=centre
+        )
+        assert not res.success or valley(res.x, centre) < 1e-2
+        solved += res.success
+    assert solved >= 8  # where the floor is too level for float32, it cannot tell and says so
 
 
 def test_differences_suit_a_variable_that_does_nothing_at_the_start():
