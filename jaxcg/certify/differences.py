@@ -28,7 +28,7 @@ _LOST = 10  # times the noise: a curvature below this is not known at all
 _AIM = 30  # times the least curvature that will do, since the next length is only an estimate
 _MOST_CHANGE = 1e4  # of the step in one retry
 _BACK_OFF = 1e-2  # the same, where the function is not finite
-_MOST_REACH = 4096  # times the size of `x`, which is as far as the probes go
+_MOST_REACH = 4096  # the longest step, relative to `x`; the probes for a lower value go as far
 _MOST_TRIES = 8
 
 
@@ -105,7 +105,8 @@ def _next_length(
     tiny = float(jnp.finfo(blur.dtype).tiny)
     lost = jnp.maximum(jnp.maximum(_LOST * noise.rounding, noise.in_gradient), tiny)
     least = jnp.maximum(jnp.exp(_CLEAR * jnp.log(eps)) * noise.rounding, _LOST * lost)
-    # The blur grows with the step, so it must not excuse a step that is far too long.
+    # The gradient's error grows with the step. Counted in the least visible change of value, it
+    # would make a step that is far too long look too short.
     visible = jnp.maximum(least, noise.value)
     lost, least = jnp.maximum(lost, blur), jnp.maximum(least, _LOST * blur)
     size, is_finite = jnp.abs(found.curvature), jnp.isfinite(found.error)
@@ -113,8 +114,10 @@ def _next_length(
     bent = found.error > allowed
     rise = jnp.maximum(size, 2 * found.error)
     is_long = ~is_finite | (bent & (rise > _AIM * jnp.maximum(_AIM * visible, least)))
-    # A step over which nothing shows may pass the size of `x`, which says little near zero.
-    longest = jnp.where(rise < visible, limits[1], limits[0])
+    # While the curvature is lost in the noise, the step may grow longer than `x`, since a variable
+    # near zero may be in large units.
+    usual, farthest = limits
+    longest = jnp.where(rise < visible, farthest, usual)
     # A power of x has a curvature of at least four times the rule's error. Noise need not.
     enough = jnp.maximum(least, 2 * found.error)
     is_short = ~is_long & (size < enough) & (old.step < longest)

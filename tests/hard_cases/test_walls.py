@@ -47,7 +47,7 @@ def centres(lanes, n):
 def assert_sound(res, fun, c):
     """No worse than the start, and the value, gradient and aux are those of `x`."""
     (value, _), gradient = jax.vmap(jax.value_and_grad(fun, has_aux=True))(res.x, c)
-    # Both from one program, since two may round the value at the start differently.
+    # Not `res.fun`: on a GPU, the solver's program may round the value at the start differently.
     assert np.all(jax.vmap(fun)(res.x, c)[0] <= jax.vmap(fun)(np.zeros_like(c), c)[0])
     assert_allclose(res.fun, value, rtol=1e-12, equal_nan=False)
     assert_allclose(res.jac, gradient, rtol=1e-6, atol=1e-8, equal_nan=False)
